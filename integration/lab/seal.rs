@@ -1,0 +1,88 @@
+//! Runs a scenario where it can reach neither the machine's network nor its files, and cleans up by ending.
+
+use std::fs;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use nix::unistd::geteuid;
+
+use super::HOST;
+
+/// Scratch space, private to the scenario.
+pub const WORK: &str = "/run/lab";
+
+const MARKER: &str = "DEZHBAN_LAB_SEALED";
+
+pub fn is_sealed() -> bool {
+    std::env::var_os(MARKER).is_some() && std::process::id() == 1
+}
+
+/// Runs the calling test again, alone, in new namespaces.
+pub fn sealed(scenario: impl FnOnce()) {
+    sealed_for(Duration::from_secs(300), scenario);
+}
+
+pub fn sealed_for(limit: Duration, scenario: impl FnOnce()) {
+    if is_sealed() {
+        furnish(limit);
+        return scenario();
+    }
+    let test = std::thread::current().name().expect("a test's thread has its name").to_owned();
+    let output =
+        again().args(["--exact", &test, "--nocapture"]).output().expect("cannot run unshare (util-linux)");
+    let text =
+        format!("{}{}", String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
+}
+
+/// The `main` of a program that runs sealed, with its output shown.
+pub fn sealed_program(limit: Duration, program: impl FnOnce()) {
+    if is_sealed() {
+        furnish(limit);
+        return program();
+    }
+    let status = again().args(std::env::args_os().skip(1)).status().expect("cannot run unshare (util-linux)");
+    std::process::exit(status.code().unwrap_or(1));
+}
+
+fn again() -> Command {
+    assert!(geteuid().is_root(), "this needs root, to make network namespaces; `make` runs it through sudo");
+    let mut command = Command::new("unshare");
+    command.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
+    command.arg(std::env::current_exe().unwrap()).env(MARKER, "1").stdin(Stdio::null());
+    for inherited in
+        ["NOTIFY_SOCKET", "RUNTIME_DIRECTORY", "STATE_DIRECTORY", "SSL_CERT_DIR", "SSH_CONNECTION"]
+    {
+        command.env_remove(inherited);
+    }
+    command
+}
+
+fn furnish(limit: Duration) {
+    std::thread::spawn(move || {
+        std::thread::sleep(limit);
+        eprintln!("the scenario did not end within {limit:?}");
+        std::process::exit(1);
+    });
+    // The binary is mounted where an unprivileged user can reach it.
+    HOST.sh(&format!(
+        "mount -t tmpfs -o mode=755 none /run; mkdir -p {WORK}; touch {WORK}/dezhban {WORK}/resolv.conf
+         mount --bind '{}' {WORK}/dezhban; mount -t tmpfs -o mode=755 none /var/lib
+         if [ -L /etc/resolv.conf ]; then install -D /dev/null \"$(readlink -m /etc/resolv.conf)\"; fi
+         mount --bind {WORK}/resolv.conf /etc/resolv.conf",
+        env!("CARGO_BIN_EXE_dezhban")
+    ));
+    HOST.prepare();
+}
+
+pub fn set_resolver(address: &str) {
+    fs::write(format!("{WORK}/resolv.conf"), format!("nameserver {address}\noptions timeout:1\n")).unwrap();
+}
+
+/// Writes a scratch file and returns its path.
+pub fn scratch(name: &str, contents: impl AsRef<[u8]>) -> String {
+    let path = format!("{WORK}/{name}");
+    fs::write(format!("{path}.draft"), contents).unwrap();
+    fs::rename(format!("{path}.draft"), &path).unwrap();
+    path
+}

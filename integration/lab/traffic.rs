@@ -1,0 +1,163 @@
+//! Sending packets, and counting them where they arrive.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{setsockopt, sockopt};
+
+use super::node::unique;
+use super::{Node, eventually};
+
+/// Where the flood goes: the discard port.
+pub const FLOOD_PORT: u16 = 9;
+pub const FLOOD: &str = "udp dport 9";
+
+/// A kernel counter, which unlike a capture misses nothing under load.
+pub struct Counter {
+    node: Node,
+    table: String,
+}
+
+impl Counter {
+    pub fn new(node: Node, family: &str, hook: &str, matching: &str) -> Self {
+        let table = format!("{family} count{}", unique());
+        node.sh(&format!("nft 'table {table} {{ chain c {{ type filter hook {hook} priority -400; {matching} counter; }}; }}'"));
+        Self { node, table }
+    }
+
+    pub fn packets(&self) -> u64 {
+        let listing = self.node.sh(&format!("nft list table {}", self.table));
+        listing.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// Waits until more packets arrive.
+    #[track_caller]
+    pub fn grows(&self) {
+        let before = self.packets();
+        eventually("packets arrive", || self.packets() > before);
+    }
+
+    /// Waits until the packets under way have arrived, and checks that none follows while `flood` goes on.
+    #[track_caller]
+    pub fn stops(&self, flood: &Flood) {
+        let mut before = 0;
+        eventually("packets stop arriving", || {
+            before = self.packets();
+            flood.goes_on();
+            self.packets() == before
+        });
+        flood.goes_on();
+        assert_eq!(self.packets(), before, "packets still arrive");
+    }
+
+    #[track_caller]
+    pub fn stays_zero(&self, flood: &Flood) {
+        flood.goes_on();
+        assert_eq!(self.packets(), 0, "packets got through");
+    }
+}
+
+pub fn address(ip: &str, port: u16) -> SocketAddr {
+    SocketAddr::new(ip.parse().unwrap(), port)
+}
+
+pub fn udp_for(node: Node, target: SocketAddr) -> UdpSocket {
+    let any: IpAddr = if target.is_ipv4() { [0; 4].into() } else { [0u8; 16].into() };
+    node.enter(|| UdpSocket::bind((any, 0))).unwrap()
+}
+
+pub fn bind_to_link(socket: &UdpSocket, link: &str) {
+    setsockopt(socket, sockopt::BindToDevice, &link.into()).unwrap();
+}
+
+pub fn mark(socket: &UdpSocket, mark: u32) {
+    setsockopt(socket, sockopt::Mark, &mark).unwrap();
+}
+
+/// One thread sending UDP as fast as it can, until dropped or for five minutes.
+pub struct Flood {
+    sent: Arc<AtomicU64>,
+    stop: Arc<AtomicBool>,
+    step: u64,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Flood {
+    pub fn new(node: Node, ip: &str) -> Self {
+        Self::with(node, address(ip, FLOOD_PORT), |_| {})
+    }
+
+    pub fn with(node: Node, target: SocketAddr, prepare: impl FnOnce(&UdpSocket)) -> Self {
+        let socket = udp_for(node, target);
+        prepare(&socket);
+        Self::start(socket, target, Duration::ZERO)
+    }
+
+    /// About a thousand packets a second, which leaves a tunnel room for other traffic.
+    pub fn steady(node: Node, ip: &str) -> Self {
+        let target = address(ip, FLOOD_PORT);
+        Self::start(udp_for(node, target), target, Duration::from_millis(1))
+    }
+
+    fn start(socket: UdpSocket, target: SocketAddr, gap: Duration) -> Self {
+        let (sent, stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
+        let (count, stopped) = (sent.clone(), stop.clone());
+        socket.set_nonblocking(true).unwrap();
+        let thread = std::thread::spawn(move || {
+            let deadline = Instant::now() + Duration::from_secs(300);
+            while !stopped.load(Relaxed) && Instant::now() < deadline {
+                let _ = socket.send_to(b"secret", target);
+                count.fetch_add(1, Relaxed);
+                if !gap.is_zero() {
+                    std::thread::sleep(gap);
+                }
+            }
+        });
+        Self { sent, stop, step: if gap.is_zero() { 20_000 } else { 200 }, thread: Some(thread) }
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.sent.load(Relaxed)
+    }
+
+    /// Waits until many more packets have been tried.
+    #[track_caller]
+    pub fn goes_on(&self) {
+        let target = self.sent() + self.step;
+        eventually("the flood has sent more", || self.sent() >= target);
+    }
+}
+
+impl Drop for Flood {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// Serves TCP on both families, sending back what it gets.
+pub fn echo_server(node: Node, port: u16) {
+    let listener = node.enter(|| TcpListener::bind(("::", port))).unwrap();
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            std::thread::spawn(move || std::io::copy(&mut &stream, &mut &stream));
+        }
+    });
+}
+
+pub fn connect(node: Node, ip: &str, port: u16) -> std::io::Result<TcpStream> {
+    node.enter(|| TcpStream::connect_timeout(&address(ip, port), Duration::from_millis(1500)))
+}
+
+pub fn echoes(mut stream: &TcpStream) -> bool {
+    stream.set_read_timeout(Some(Duration::from_millis(1500))).unwrap();
+    stream.write_all(b"ping").and_then(|()| stream.read_exact(&mut [0; 4])).is_ok()
+}
+
+pub fn reaches(node: Node, ip: &str, port: u16) -> bool {
+    connect(node, ip, port).is_ok_and(|stream| echoes(&stream))
+}

@@ -1,0 +1,93 @@
+//! Real tunnels from the host to the exit: WireGuard with wg-quick's routing, and OpenVPN.
+
+use std::path::Path;
+
+use nix::sys::signal::Signal;
+
+use super::geo::CERTIFICATES;
+use super::{HOST, Lab, Node, Process, SERVER, WORK, eventually};
+
+pub const WIREGUARD_MARK: u32 = 51820;
+
+/// The host's end. Dropping it kills the VPN client, and its link and routes go with it.
+pub struct Tunnel(pub Process);
+
+impl Tunnel {
+    pub fn dies(mut self) {
+        self.0.end(Signal::SIGKILL);
+    }
+}
+
+fn wireguard_go(node: Node, link: &str) -> Process {
+    HOST.sh(&format!("rm -f /run/wireguard/{link}.sock"));
+    let process = node.start(&format!("wireguard-go -f {link} >/dev/null 2>&1"));
+    eventually("wireguard-go listens", || Path::new(&format!("/run/wireguard/{link}.sock")).exists());
+    process
+}
+
+impl Lab {
+    pub fn wireguard_server(&self) -> Process {
+        let server = wireguard_go(self.vpn, "exit0");
+        self.vpn.sh(&format!(
+            "cd {WORK}; umask 077
+             for end in server client; do wg genkey | tee $end.key | wg pubkey >$end.pub; done
+             wg set exit0 listen-port 51820 private-key server.key \
+                peer $(cat client.pub) allowed-ips 10.64.0.2,fd00:64::2
+             ip addr add 10.64.0.1/24 dev exit0; ip addr add fd00:64::1/64 dev exit0; ip link set exit0 up"
+        ));
+        server
+    }
+
+    /// `wg0`, carrying IPv4 only.
+    pub fn wireguard(&self) -> Tunnel {
+        self.wireguard_with(&["-4"])
+    }
+
+    pub fn wireguard_with(&self, families: &[&str]) -> Tunnel {
+        let client = wireguard_go(HOST, "wg0");
+        let mut script = format!(
+            "cd {WORK}; wg set wg0 private-key client.key fwmark {WIREGUARD_MARK} \
+                peer $(cat server.pub) endpoint {SERVER}:51820 allowed-ips 0.0.0.0/0,::/0\n"
+        );
+        for &family in families {
+            let address = if family == "-4" { "10.64.0.2/24" } else { "fd00:64::2/64" };
+            script += &format!("ip addr add {address} dev wg0\n");
+        }
+        script += "ip link set wg0 mtu 1420 up\n";
+        for family in families {
+            script += &format!(
+                "ip {family} route add default dev wg0 table 51820
+                 ip {family} rule add pref 100 table main suppress_prefixlength 0 || true
+                 ip {family} rule add pref 101 not fwmark {WIREGUARD_MARK} table 51820 || true\n"
+            );
+        }
+        HOST.sh(&script);
+        Tunnel(client)
+    }
+
+    pub fn openvpn_server(&self, address: &str) -> Process {
+        let server = self.vpn.start(&format!(
+            "{} --tls-server --dh none --local {address} --dev exit1 --ifconfig 10.8.0.1 10.8.0.2 --ping 1",
+            openvpn()
+        ));
+        eventually("OpenVPN listens", || server.log().contains("link local"));
+        server
+    }
+
+    /// `tun0`. It connects in the background, and again whenever the server falls silent.
+    pub fn openvpn(&self, options: &str) -> Tunnel {
+        Tunnel(HOST.start(&format!(
+            "{} --tls-client --nobind --dev tun0 --ifconfig 10.8.0.2 10.8.0.1 --redirect-gateway def1 --up-delay \
+             --ping 1 --ping-restart 4 --connect-retry 1 1 --resolv-retry 1 --hand-window 4 {options}",
+            openvpn()
+        )))
+    }
+}
+
+fn openvpn() -> String {
+    let files = &*CERTIFICATES;
+    format!(
+        "openvpn --verb 3 --dev-type tun --ca {} --cert {} --key {}",
+        files.authority, files.certificate, files.key
+    )
+}

@@ -1,0 +1,25 @@
+//! The product on the real kernel. Each test runs in namespaces of its own, and a leak test first shows that
+//! its packets do get out unguarded.
+
+#[path = "../lab/mod.rs"]
+pub mod lab;
+
+mod control;
+mod exits;
+mod faults;
+mod leaks;
+mod living;
+mod modes;
+mod providers;
+mod table;
+
+/// What nearly every scenario uses.
+mod prelude {
+    pub use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGINT, SIGKILL, SIGTERM};
+    pub use serde_json::{Value, json};
+
+    pub use crate::lab::daemon::*;
+    pub use crate::lab::seal::{scratch, set_resolver};
+    pub use crate::lab::traffic::*;
+    pub use crate::lab::*;
+}

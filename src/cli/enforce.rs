@@ -1,0 +1,142 @@
+//! Commands that change what is in force.
+
+use std::io::{self, ErrorKind};
+use std::thread::sleep;
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::output::{self, Output};
+use super::{Outcome, status};
+use crate::config::Location;
+use crate::daemon::control::{Reply, Request};
+use crate::daemon::state::{Publisher, timestamp};
+use crate::daemon::store::Switch;
+use crate::daemon::{Context, Failure, State, Store, lock};
+use crate::guard::Posture;
+use crate::host::processes;
+use crate::kernel::Kernel;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+/// A reload may have large lists to read.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
+/// After this `panic` takes the daemon for hung.
+const PANIC_PATIENCE: Duration = Duration::from_secs(1);
+
+/// `None` if no daemon is running.
+fn ask(request: &Request) -> Result<Option<State>, Failure> {
+    let patience = if matches!(request, Request::Reload) { RELOAD_PATIENCE } else { PATIENCE };
+    match request.send(&Store::from_environment(), patience) {
+        Ok(Reply { error, warnings, state }) => {
+            warnings.iter().for_each(output::warn);
+            error.map_or(Ok(Some(State { time: timestamp(SystemTime::now()), ..state })), Err)
+        }
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => Ok(None),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            Err(Failure::not_permitted("only root and the members of control.group may do this; try sudo"))
+        }
+        Err(error) => Err(Failure::new(format!(
+            "the daemon does not answer ({error}); its rules stay, and `sudo dezhban panic` lifts them"
+        ))),
+    }
+}
+
+fn no_daemon() -> Failure {
+    Failure::new("the daemon is not running; start it with `sudo systemctl start dezhban`")
+}
+
+pub fn command(request: &Request, out: Output) -> Outcome {
+    let state = ask(request)?.ok_or_else(no_daemon)?;
+    out.report(&state, status::headline(&state))
+}
+
+pub fn reload(location: &Location, out: Output) -> Outcome {
+    let state = ask(&Request::Reload)?.ok_or_else(no_daemon)?;
+    let file = state.config.clone().unwrap_or_default();
+    if location.0.as_ref().is_some_and(|given| given.canonicalize().ok() != std::fs::canonicalize(&file).ok())
+    {
+        output::warn(format_args!("the daemon reads {file}, not {}", location.path().display()));
+    }
+    out.report(&state, format_args!("Reloaded {file}.\n{}", status::headline(&state)))
+}
+
+pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
+    if let Some(state) = ask(&Request::Arm { revert_after_millis })? {
+        return out.report(&state, status::headline(&state));
+    }
+    if revert_after_millis.is_some() {
+        return Err(Failure::new(
+            "--revert-after needs the daemon; run `dezhban panic` so that it starts switched off, then start it",
+        ));
+    }
+    privileged_kernel()?;
+    let store = Store::from_environment();
+    store.save(&Switch { armed: true }).map_err(|cause| Failure::new(cause.to_string()))?;
+    Publisher::new(&store).withdraw();
+    let advice =
+        "Armed, but the daemon is not running. The guard begins with `sudo systemctl start dezhban`.\n";
+    out.report(&status::current(&store), advice)
+}
+
+fn privileged_kernel() -> Result<Kernel, Failure> {
+    Kernel::open().and_then(|mut kernel| kernel.other_owner().map(|_| kernel)).cannot("change the firewall")
+}
+
+/// Reads no config, and needs neither the daemon nor the disk.
+pub fn panic(out: Output) -> Outcome {
+    let mut kernel = privileged_kernel()?;
+    let store = Store::from_environment();
+    // First, so that a daemon which systemd starts from here on comes up off.
+    store_off(&store);
+    let obeyed = Request::Panic.send(&store, PANIC_PATIENCE).is_ok_and(|reply| reply.error.is_none());
+    if !obeyed && let Some(daemon) = lock::daemon(&store) {
+        end(daemon);
+        let _ = patiently(|| {
+            if lock::daemon(&store) == Some(daemon) { Err(ErrorKind::TimedOut.into()) } else { Ok(()) }
+        });
+        // It may have woken in between, and stored what it believed.
+        store_off(&store);
+    }
+    // Only its owner may delete an owned table, and ownership ends with the owner's life.
+    let removed = patiently(|| {
+        kernel.other_owner()?.and_then(processes::holding_netfilter_port).into_iter().for_each(end);
+        kernel.remove()
+    });
+    removed.map_err(|error| Failure::new(format!("cannot remove the rules: {error}")))?;
+    if !obeyed && lock::daemon(&store).is_none() {
+        let _ = Publisher::new(&store).publish(&State { posture: Some(Posture::Off), ..State::default() });
+    }
+    let done = "Off: every rule is removed, and traffic may leave unprotected. `sudo dezhban arm` switches it on again.\n";
+    out.report(&status::current(&store), done)
+}
+
+fn store_off(store: &Store) {
+    let off = Switch { armed: false };
+    let Err(cause) = store.save(&off).or_else(|_| {
+        // On a full /run this frees the room that the switch needs.
+        Publisher::new(store).withdraw();
+        store.save(&off)
+    }) else {
+        return;
+    };
+    let until = if store.load() == Ok(Some(off)) { "the next reboot" } else { "the daemon next starts" };
+    output::warn(format_args!("{cause}; dezhban stays off only until {until}"));
+}
+
+fn end(process: Pid) {
+    // 0 stands for a process in another PID namespace, and 1 is init.
+    if process.as_raw() > 1 {
+        let _ = kill(process, Signal::SIGKILL);
+    }
+}
+
+fn patiently(mut attempt: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(5);
+    loop {
+        match attempt() {
+            Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(20)),
+            result => return result,
+        }
+    }
+}

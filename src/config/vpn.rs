@@ -1,0 +1,113 @@
+//! The `vpn` block.
+
+use std::time::Duration;
+
+use super::node::{Node, Object, Result};
+use super::{Config, DAY};
+use crate::guard::{Client, PROBE_MARK, Vpn};
+use crate::host::accounts;
+use crate::net::{Endpoint, InterfacePattern};
+
+const MOST_INTERFACES: usize = 64;
+const MOST_CLIENTS: usize = 64;
+const MOST_PROFILES: usize = 4096;
+const MOST_ENDPOINTS: usize = 16_384;
+/// Each name costs a rule, and a query at every refresh.
+const MOST_NAMES: usize = 1024;
+
+const GO_ONLY: [&str; 7] =
+    ["tunnelwatch", "switchwindow", "redialwindow", "autoarm", "armatboot", "allowgeoproviders", "advanced"];
+
+pub fn read(node: &Node, config: &mut Config) -> Result<()> {
+    let mut enabled = None;
+    node.object(|block| {
+        block.set("enabled", &mut enabled, |node| node.boolean().map(Some))?;
+        read_keys(block, config)
+    })?;
+    let (vpn, policy) = (&config.guard.vpn, &mut config.guard.policy);
+    policy.guards_vpn = enabled == Some(true);
+
+    if vpn.endpoints.len() > MOST_ENDPOINTS {
+        return Err(node.error(format!("has more endpoints than the limit of {MOST_ENDPOINTS}")));
+    }
+    if vpn.endpoint_names().len() > MOST_NAMES {
+        return Err(node.error(format!("has more host names than the limit of {MOST_NAMES}")));
+    }
+    let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect;
+    let has_servers = !vpn.endpoints.is_empty() || vpn.discover_endpoints || !vpn.clients.is_empty();
+    match enabled {
+        Some(true) if !has_tunnels => Err(node.error(
+            "no tunnel is named, so nothing could leave; set tunnelInterfaces (`dezhban detect-vpn` finds them) \
+             or autodetect",
+        )),
+        Some(true) if !has_servers => Err(node.error(
+            "no endpoint is named, so the VPN could not connect; copy its server from your VPN client's config \
+             into endpoints, or set autoDiscoverEndpoints or clients",
+        )),
+        None if has_tunnels || has_servers => {
+            node.warn("the guard is off; add \"enabled\": true to switch it on");
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn read_keys(block: &mut Object, config: &mut Config) -> Result<()> {
+    let (vpn, policy) = (&mut config.guard.vpn, &mut config.guard.policy);
+    vpn.tunnels = block.list("tunnelInterfaces", MOST_INTERFACES, tunnel)?;
+    let trusted = block.list("trustedInterfaces", MOST_INTERFACES, |node| trusted(node, vpn))?;
+    vpn.trusted = trusted;
+    vpn.endpoints.extend(endpoints(block)?);
+    vpn.endpoints.extend(block.list("profiles", MOST_PROFILES, |node| node.object(profile))?.concat());
+    vpn.clients = block.list("clients", MOST_CLIENTS, client)?;
+    block.set("autodetect", &mut vpn.autodetect, Node::boolean)?;
+    block.set("autoDiscoverEndpoints", &mut vpn.discover_endpoints, Node::boolean)?;
+    block.set("allowLocalNetwork", &mut vpn.allow_local_network, Node::boolean)?;
+    block.set("allowPhysicalDNS", &mut vpn.allow_physical_dns, Node::boolean)?;
+    block.set("verifyFirst", &mut policy.verify_first, Node::boolean)?;
+    block.set("pauseMax", &mut policy.pause_max, |node| node.duration(Duration::ZERO..=DAY))?;
+    let refresh = Duration::from_millis(100)..=DAY;
+    block.set("endpointRefresh", &mut config.endpoint_refresh, |node| node.duration(refresh))?;
+    block.ignore(|key| GO_ONLY.contains(&key));
+    Ok(())
+}
+
+fn tunnel(node: Node) -> Result<InterfacePattern> {
+    let pattern: InterfacePattern = node.parsed()?;
+    if pattern.matches("lo") { Err(node.error("loopback is not a tunnel")) } else { Ok(pattern) }
+}
+
+fn trusted(node: Node, vpn: &Vpn) -> Result<InterfacePattern> {
+    let pattern: InterfacePattern = node.parsed()?;
+    match vpn.tunnels.iter().find(|tunnel| tunnel.matches(pattern.as_str())) {
+        Some(tunnel) => Err(node.error(format!("{pattern} is also a tunnel ({tunnel}); it cannot be both"))),
+        None => Ok(pattern),
+    }
+}
+
+fn endpoints(object: &mut Object) -> Result<Vec<Endpoint>> {
+    object.list("endpoints", MOST_ENDPOINTS, |node| node.parsed())
+}
+
+fn profile(profile: &mut Object) -> Result<Vec<Endpoint>> {
+    profile.get("name").map(|node| node.text()).transpose()?;
+    profile.ignore(|key| key == "tunnelhint");
+    endpoints(profile)
+}
+
+fn client(node: Node) -> Result<Client> {
+    match node.object(|client| Ok((client.get("mark"), client.get("user"))))? {
+        (Some(mark), None) => match mark.number(1..=u32::MAX)? {
+            PROBE_MARK => Err(mark.error("is the mark of dezhban's own probe; choose another")),
+            mark => Ok(Client::Mark(mark)),
+        },
+        (None, Some(user)) => {
+            let id = accounts::user(user.word()?).map_err(|cause| user.error(cause))?;
+            if id == 0 {
+                user.warn("every program that runs as root can now bypass the VPN; prefer a mark");
+            }
+            Ok(Client::User(id))
+        }
+        _ => Err(node.error("a client has either a \"mark\" or a \"user\"")),
+    }
+}

@@ -1,0 +1,78 @@
+//! The two clocks: time since boot, which decides, and the wall clock, which the kernel's rules and people read.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use nix::sys::time::TimeSpec;
+use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use nix::time::{ClockId, clock_gettime};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use crate::guard::Moment;
+
+pub fn now() -> Moment {
+    read(ClockId::CLOCK_BOOTTIME)
+}
+
+fn read(clock: ClockId) -> Duration {
+    clock_gettime(clock).expect("Linux has this clock").into()
+}
+
+pub fn unix_millis(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+/// Lets tokio wait for a descriptor to be readable.
+pub fn watched(descriptor: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let own = descriptor.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open and the same for as long as the `AsyncFd` owns it.
+    Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+}
+
+pub struct Clock {
+    /// The wall clock at boot. It is worked out only when the clock jumps, so that deadlines do not jitter.
+    booted: SystemTime,
+    time_suspended: Duration,
+    /// Never expires; the kernel cancels it when the wall clock is set and when the host resumes.
+    timer: TimerFd,
+    cancelled: AsyncFd<OwnedFd>,
+}
+
+impl Clock {
+    pub fn new() -> io::Result<Self> {
+        let timer = TimerFd::new(
+            timerfd::ClockId::CLOCK_REALTIME,
+            TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC,
+        )?;
+        let mut clock =
+            Self { booted: UNIX_EPOCH, time_suspended: Duration::ZERO, cancelled: watched(&timer)?, timer };
+        clock.calibrate();
+        Ok(clock)
+    }
+
+    pub fn wall(&self, moment: Moment) -> SystemTime {
+        self.booted + moment
+    }
+
+    /// Waits until the wall clock jumps, and says whether that is because the host was suspended.
+    pub async fn jumped(&mut self) -> bool {
+        match self.cancelled.readable().await {
+            Ok(mut ready) => ready.clear_ready(),
+            Err(_) => std::future::pending().await,
+        }
+        let before = self.time_suspended;
+        self.calibrate();
+        self.time_suspended > before + Duration::from_millis(100)
+    }
+
+    fn calibrate(&mut self) {
+        let never = Expiration::OneShot(TimeSpec::new(nix::libc::time_t::MAX, 0));
+        let flags = TimerSetTimeFlags::TFD_TIMER_ABSTIME | TimerSetTimeFlags::TFD_TIMER_CANCEL_ON_SET;
+        // After a jump this reports the cancellation, and still sets the timer.
+        let _ = self.timer.set(never, flags);
+        self.booted = SystemTime::now() - now();
+        self.time_suspended = now().saturating_sub(read(ClockId::CLOCK_MONOTONIC));
+    }
+}

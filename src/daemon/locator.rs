@@ -1,0 +1,105 @@
+//! Runs the lookups that the machine asks for, and keeps the latest result for `status`.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use tracing::{debug, info, warn};
+
+use super::task::Task;
+use crate::config::Config;
+use crate::geo::{Answer, Outcome, Path, Probe};
+use crate::guard::{Exit, Sample};
+use crate::host::names::AddressBook;
+use crate::net::{Country, Family};
+
+pub type Findings = Vec<((Exit, Path), Outcome)>;
+
+pub struct Locator {
+    probe: Rc<Probe>,
+    /// The providers' addresses.
+    pub book: Rc<RefCell<AddressBook>>,
+    simulated: Option<Country>,
+    lookup: Task<Findings>,
+    /// Where the exit is, and who said so.
+    pub located: Option<(Answer, String)>,
+    pub error: Option<String>,
+}
+
+impl Locator {
+    pub fn new(mark: Option<u32>, book: AddressBook, simulated: Option<Country>) -> Self {
+        let book = Rc::new(RefCell::new(book));
+        let probe = Rc::new(Probe::new(mark, book.clone()));
+        Self { probe, book, simulated, lookup: Task::default(), located: None, error: None }
+    }
+
+    /// A simulation needs no tunnel, so that a config can be tried anywhere.
+    pub fn complete(&self, mut paths: Vec<(Exit, Path)>) -> Vec<(Exit, Path)> {
+        if paths.is_empty() && self.simulated.is_some() {
+            paths.push((Exit { index: 0, generation: 0 }, Path { link: None, family: Family::V4 }));
+        }
+        paths
+    }
+
+    pub fn start(&mut self, config: &Config, ways: Vec<(Exit, Path)>) {
+        let (probe, simulated, settings) = (self.probe.clone(), self.simulated, config.geo.clone());
+        let blocked = config.guard.policy.blocked_countries.clone();
+        self.lookup.start(async move {
+            let paths: Vec<_> = ways.iter().map(|(_, path)| path.clone()).collect();
+            let outcomes = match simulated {
+                Some(country) => {
+                    vec![Outcome::Located(Answer { country, ip: None }, "simulated".into()); paths.len()]
+                }
+                None => probe.locate(&settings, &paths, &blocked).await,
+            };
+            ways.into_iter().zip(outcomes).collect()
+        });
+    }
+
+    pub fn abandon(&mut self) {
+        self.lookup.cancel();
+    }
+
+    /// What was known is about an exit that is gone.
+    pub fn forget(&mut self) {
+        (self.located, self.error) = (None, None);
+    }
+
+    pub async fn finished(&mut self) -> Findings {
+        self.lookup.finished().await
+    }
+
+    pub fn record(&mut self, findings: &Findings, blocked: &BTreeSet<Country>) -> Vec<(Exit, Sample)> {
+        let (mut samples, mut answers, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+        for ((exit, path), outcome) in findings {
+            debug!("lookup over {path}: {outcome:?}");
+            let sample = match outcome {
+                Outcome::Located(answer, provider) => {
+                    answers.push((*answer, provider.clone()));
+                    Sample::Located(answer.country)
+                }
+                Outcome::Failed(cause) => {
+                    failures.push(format!("{path}: {cause}"));
+                    Sample::Failed
+                }
+                Outcome::Deferred => Sample::Deferred,
+            };
+            samples.push((*exit, sample));
+        }
+        if let Some((answer, provider)) =
+            answers.into_iter().min_by_key(|(answer, _)| !blocked.contains(&answer.country))
+        {
+            if self.located.as_ref().map(|(known, _)| known.country) != Some(answer.country) {
+                info!("the exit is in {}, says {provider}", answer.country);
+            }
+            (self.located, self.error) = (Some((answer, provider)), None);
+        } else if findings.iter().all(|(_, outcome)| matches!(outcome, Outcome::Failed(_))) {
+            let error = failures.join("; ");
+            if self.error.is_none() {
+                warn!("cannot locate the exit: {error}");
+            }
+            (self.located, self.error) = (None, Some(error));
+        }
+        samples
+    }
+}

@@ -1,0 +1,217 @@
+//! The one event loop. It carries events to the posture machine, and the machine's decisions to the kernel,
+//! the disk and systemd.
+
+mod clock;
+pub mod control;
+pub mod endpoints;
+mod enforcer;
+mod failure;
+mod keeper;
+mod locator;
+pub mod lock;
+pub mod log;
+mod recall;
+mod report;
+mod requests;
+mod start;
+pub mod state;
+pub mod store;
+pub mod survey;
+mod task;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::Signal;
+use tokio::sync::{mpsc, watch};
+use tracing::{info, warn};
+
+use self::clock::Clock;
+use self::control::{Call, Listener};
+use self::endpoints::Refresher;
+use self::enforcer::Enforcer;
+pub use self::failure::{Context, Failure};
+use self::keeper::Keeper;
+use self::locator::Locator;
+use self::recall::Choice;
+pub use self::start::{Options, run};
+use self::state::Publisher;
+pub use self::state::State;
+pub use self::store::Store;
+use self::survey::Survey;
+use crate::config::Location;
+use crate::guard::{self, Effect, Event, Exit, Machine, Moment, Stance};
+use crate::links::Network;
+use crate::ruleset::Ruleset;
+
+/// How often a file that could not be written is tried again.
+const STORAGE_RETRY: Duration = Duration::from_secs(5);
+
+struct Daemon {
+    location: Location,
+    choice: Choice,
+    machine: Machine,
+    exits: BTreeSet<Exit>,
+    network: watch::Receiver<Network>,
+    survey: Survey,
+    refresher: Refresher,
+    locator: Locator,
+    enforcer: Enforcer,
+    keeper: Keeper,
+    clock: Clock,
+    /// Neither exists in a dry run.
+    listener: Option<Listener>,
+    publisher: Option<Publisher>,
+    /// What was last reported.
+    state: State,
+    publish_failed: bool,
+}
+
+struct Inputs {
+    calls: mpsc::Receiver<Call>,
+    hangup: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Daemon {
+    async fn serve(&mut self, mut inputs: Inputs) {
+        let heartbeat = sd_notify::watchdog_enabled().map(|limit| limit / 2);
+        let mut beat_at = heartbeat.map(|_| clock::now());
+        loop {
+            let wake_at = self.settle();
+            let now = clock::now();
+            if beat_at.is_some_and(|at| at <= now) {
+                notify(&[NotifyState::Watchdog]);
+                beat_at = heartbeat.map(|interval| now + interval);
+            }
+            let sleep = async {
+                let Some(at) = wake_at.into_iter().chain(beat_at).min() else {
+                    return std::future::pending().await;
+                };
+                tokio::time::sleep(at.saturating_sub(now)).await;
+            };
+            tokio::select! {
+                Ok(()) = self.network.changed() => self.observe(),
+                findings = self.locator.finished() => {
+                    let samples = self.locator.record(&findings, &self.choice.config.guard.policy.blocked_countries);
+                    self.publisher.iter_mut().for_each(Publisher::touch);
+                    self.tell(Event::Located(samples));
+                }
+                news = self.refresher.news() => {
+                    if self.refresher.record(news, &mut self.survey) {
+                        self.tell(Event::Hint);
+                    }
+                    self.observe();
+                }
+                () = self.enforcer.disturbed() => self.enforcer.inspect(),
+                Some(call) = inputs.calls.recv() => drop(call.reply.send(self.answer(call.request))),
+                was_suspended = self.clock.jumped() => {
+                    if was_suspended {
+                        info!("the host was suspended; checking the exit again");
+                        self.refresher.hurry();
+                    }
+                    self.tell(if was_suspended { Event::Woke } else { Event::Tick });
+                }
+                () = sleep => {
+                    self.keeper.retry();
+                    self.tell(Event::Tick);
+                }
+                _ = inputs.hangup.recv() => drop(self.reload()),
+                _ = inputs.terminate.recv() => break,
+                _ = inputs.interrupt.recv() => break,
+            }
+        }
+        notify(&[NotifyState::Stopping]);
+        if self.state.fingerprint.as_ref().is_some_and(|fingerprint| fingerprint.has_table()) {
+            warn!("stopping, but the rules stay in force; to lift them, run `sudo dezhban panic`");
+        } else {
+            info!("stopping; no rules are in force");
+        }
+    }
+
+    /// Gives the machine an event and carries out its effects. Returns why it refused, if it did.
+    fn tell(&mut self, event: Event) -> Option<&'static str> {
+        let mut refusal = None;
+        for effect in self.machine.handle(event, clock::now()) {
+            match effect {
+                Effect::Locate => {
+                    self.survey.read_resolvers();
+                    let paths = self.locator.complete(self.survey.paths(&self.choice.config.guard));
+                    self.locator.start(&self.choice.config, paths);
+                }
+                Effect::Abandon => self.locator.abandon(),
+                Effect::Refuse(why) => refusal = Some(why),
+            }
+        }
+        refusal
+    }
+
+    fn observe(&mut self) {
+        let settings = &self.choice.config.guard;
+        let changed = self.survey.observe(settings, &self.network.borrow_and_update());
+        let exits =
+            self.locator.complete(self.survey.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
+        if exits != self.exits {
+            self.exits = exits;
+            self.locator.forget();
+            self.tell(Event::Exits(self.exits.clone()));
+        } else if changed {
+            self.tell(Event::Hint);
+        }
+        if changed {
+            self.refresher.hurry();
+        }
+    }
+
+    /// Brings the kernel, then the reports, then the disk into line. Returns when to wake.
+    fn settle(&mut self) -> Option<Moment> {
+        let (now, config) = (clock::now(), &self.choice.config);
+        let vpn_works = self.survey.tunnels.up().next().is_some() && self.locator.error.is_none();
+        let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
+            .then(|| self.refresher.tend(config, &mut self.survey, vpn_works, now));
+
+        self.enforcer.enforce(&self.ruleset(), now);
+        self.report();
+        self.remember();
+        self.report();
+        let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
+        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.retry_at, storage_retry]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    fn ruleset(&self) -> Ruleset {
+        if self.machine.is_off() {
+            return Ruleset::default();
+        }
+        let stance = Stance {
+            mode: self.machine.mode(),
+            passage: self.machine.passage(),
+            paused_until: self.machine.paused_until().map(|until| self.clock.wall(until)),
+            reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
+        };
+        let settings = &self.choice.config.guard;
+        guard::ruleset(settings, &stance, &self.survey.surroundings(&settings.vpn))
+    }
+
+    fn remember(&mut self) {
+        self.keeper.keep(&store::Switch { armed: self.machine.stays_armed() });
+        let paused_until =
+            self.machine.paused_until().map(|until| clock::unix_millis(self.clock.wall(until)));
+        let guarded = self.choice.source.is_some() || self.choice.error.is_some();
+        self.keeper.keep(&store::Posture { memory: self.machine.memory(), paused_until, guarded });
+        if let Some(source) = &self.choice.source {
+            self.keeper.keep(source);
+            let providers = self.locator.book.borrow().clone();
+            self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });
+        }
+    }
+}
+
+/// Outside systemd this does nothing, and a failure to reach it is no reason to stop guarding.
+fn notify(states: &[NotifyState]) {
+    let _ = sd_notify::notify(states);
+}

@@ -1,0 +1,92 @@
+//! What a starting daemon takes over. Wherever the evidence is missing or disagrees, it takes the closed side.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tracing::{error, warn};
+
+use super::store::{self, Names, Store, Switch};
+use crate::config::{Config, Location, Source};
+use crate::guard::{self, Policy, Resumed, Verdict};
+use crate::kernel::Held;
+use crate::text::Diagnostic;
+
+pub struct Choice {
+    pub config: Config,
+    /// Where it came from. `None` for the defaults, and for the sealed config.
+    pub source: Option<Source>,
+    /// Why the config on disk is not the one in use.
+    pub error: Option<String>,
+}
+
+/// The config file, which must exist.
+pub fn current_config(location: &Location) -> Result<(Config, Source), Diagnostic> {
+    let source = Location(Some(location.path().into())).read()?.expect("a named file is read or is an error");
+    Ok((source.parse()?, source))
+}
+
+pub fn config(location: &Location, store: &Store, has_table: bool) -> Result<Choice, Diagnostic> {
+    let fault = match current_config(location) {
+        Ok((config, source)) => return Ok(Choice { config, source: Some(source), error: None }),
+        Err(fault) => fault,
+    };
+    let last_good = store.load::<Source>();
+    let was_guarded = last_good != Ok(None)
+        || store
+            .load::<store::Posture>()
+            .map_or(true, |record| record.map_or(has_table, |record| record.guarded));
+    if !was_guarded {
+        return location.load().map(|config| Choice { config, source: None, error: None });
+    }
+    let (config, source, fallback) = match last_good.ok().flatten().map(|source| (source.parse(), source)) {
+        Some((Ok(config), source)) => (config, Some(source), "the last good config is in use"),
+        _ => (
+            Config::sealed(),
+            None,
+            "there is no good config to go back to, so only loopback and upkeep pass",
+        ),
+    };
+    let error = format!("{fault}; {fallback}");
+    error!("{error}");
+    Ok(Choice { config, source, error: Some(error) })
+}
+
+pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
+    let switch = store.load::<Switch>().unwrap_or_else(|damage| {
+        warn!("{damage}; taking the guard to be armed");
+        None
+    });
+    let record = store
+        .load::<store::Posture>()
+        .inspect_err(|damage| warn!("{damage}; the exit must be checked first"));
+    let known = record.clone().ok().flatten();
+    let mut memory = known.map(|record| record.memory).unwrap_or_default();
+
+    // The rules are written before the record, so the kernel may know of a block that the record does not.
+    let posture = table.and_then(|table| guard::posture_in(&table.last_comment(guard::OUTPUT)?));
+    let was_blocked = posture.is_some_and(guard::Posture::is_blocked);
+    if memory == guard::Memory::default() && (was_blocked || record.is_err()) {
+        memory.verdict = Verdict::Unchecked;
+        memory.manual_block = was_blocked && record.is_err() && !policy.checks_exits();
+    }
+
+    // A pause goes on only while the kernel's timer and the wall clock both have time left.
+    let by_clock = known.and_then(|record| {
+        (UNIX_EPOCH + Duration::from_millis(record.paused_until?)).duration_since(SystemTime::now()).ok()
+    });
+    let by_kernel = table.and_then(|table| table.time_left(guard::PAUSE));
+    Resumed {
+        off: switch.is_some_and(|switch| !switch.armed),
+        memory,
+        pause_left: by_clock.min(by_kernel),
+        verified: table.iter().flat_map(|table| table.indexes(guard::VERIFIED)).collect(),
+    }
+}
+
+pub fn names(store: &Store) -> Names {
+    store
+        .load()
+        .inspect_err(|damage| warn!("{damage}; names are resolved afresh"))
+        .ok()
+        .flatten()
+        .unwrap_or_default()
+}

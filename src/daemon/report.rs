@@ -1,0 +1,132 @@
+//! Says what is true: in the log, to systemd, and in `state.json`.
+
+use sd_notify::NotifyState;
+use tracing::{error, info, warn};
+
+use super::state::{Tunnel, timestamp};
+use super::{Daemon, State, notify};
+use crate::guard::{Passage, Posture};
+use crate::links::LinkKind;
+use crate::text::printable;
+
+impl Daemon {
+    pub(super) fn report(&mut self) {
+        let mut state = self.current_state();
+        self.log_changes(&state);
+        if let Some(publisher) = &mut self.publisher {
+            let failure =
+                publisher.publish(&state).err().map(|error| format!("cannot write state.json: {error}"));
+            if let Some(failure) = failure.as_ref().filter(|_| !self.publish_failed) {
+                error!("{failure}");
+            }
+            self.publish_failed = failure.is_some();
+            state.storage_err = state.storage_err.or(failure);
+        }
+        self.state = state;
+    }
+
+    fn current_state(&self) -> State {
+        let (machine, located) = (&self.machine, self.locator.located.as_ref());
+        let wall = |moment| timestamp(self.clock.wall(moment));
+        let state = State {
+            pid: Some(std::process::id()),
+            config: Some(self.location.path().to_string_lossy().into()),
+            verified: true,
+            ip: located.and_then(|(answer, _)| answer.ip),
+            country_code: located.map(|(answer, _)| answer.country),
+            provider: located.map(|(_, provider)| provider.clone()),
+            lookup_err: self.locator.error.clone(),
+            config_err: self.choice.error.clone(),
+            storage_err: self.keeper.failure().cloned(),
+            repairs: self.enforcer.repairs,
+            tunnels: self.tunnels(),
+            ..State::default()
+        };
+        let (posture, settings) = (machine.posture(), &self.choice.config.guard);
+        match &self.enforcer.result {
+            Ok(fingerprint) => State {
+                mode: Some(machine.mode()),
+                posture: Some(posture),
+                reason: machine.reason(),
+                enforcing: !matches!(posture, Posture::Paused | Posture::Off),
+                endpoints: self.survey.endpoints(&settings.vpn).iter().map(ToString::to_string).collect(),
+                paused_until: machine.paused_until().map(wall),
+                resumes_to: machine.paused_until().map(|_| machine.resting_posture()),
+                reverts_at: machine.reverts_at().map(wall),
+                fingerprint: Some(fingerprint.clone()),
+                ..state
+            },
+            // The posture stays the last one that the kernel was seen to hold.
+            Err(cause) => State {
+                mode: self.state.mode,
+                posture: self.state.posture,
+                reason: format!("it should be {posture}: {}", machine.reason()),
+                enforcement_err: Some(cause.clone()),
+                endpoints: self.state.endpoints.clone(),
+                ..state
+            },
+        }
+    }
+
+    fn tunnels(&self) -> Vec<Tunnel> {
+        let settings = &self.choice.config.guard;
+        if !settings.policy.guards_vpn {
+            return Vec::new();
+        }
+        let (passage, links) = (self.machine.passage(), &self.survey.tunnels.links);
+        let is_passed = |index| match &passage {
+            Passage::Open => true,
+            Passage::Verified(indexes) => indexes.contains(&index),
+            Passage::Closed => false,
+        };
+        let present = links.iter().map(|link| Tunnel {
+            name: link.name.clone(),
+            up: link.up,
+            passed: is_passed(link.index),
+        });
+        let absent =
+            settings.vpn.tunnels.iter().filter(|named| !links.iter().any(|link| named.matches(&link.name)));
+        present
+            .chain(absent.map(|named| Tunnel { name: named.to_string(), up: false, passed: is_passed(0) }))
+            .collect()
+    }
+
+    fn log_changes(&self, new: &State) {
+        let old = &self.state;
+        let is_up =
+            |state: &State, name: &str| state.tunnels.iter().any(|tunnel| tunnel.up && tunnel.name == name);
+        for gone in old.tunnels.iter().filter(|tunnel| tunnel.up && !is_up(new, &tunnel.name)) {
+            info!("the tunnel {} is down", printable(&gone.name));
+        }
+        for link in self.survey.tunnels.up().filter(|link| is_up(new, &link.name) && !is_up(old, &link.name))
+        {
+            info!("the tunnel {} is up", printable(&link.name));
+            if link.kind == LinkKind::Other {
+                warn!(
+                    "{} is not a kind of link that VPNs use; is it really a tunnel?",
+                    printable(&link.name)
+                );
+            }
+        }
+        if self.choice.config.guard.policy.verifies_tunnels() {
+            for tunnel in new.tunnels.iter().filter(|tunnel| tunnel.passed && !old.tunnels.contains(tunnel)) {
+                info!("the tunnel {} is verified and carries traffic", printable(&tunnel.name));
+            }
+        }
+        let Some(posture) = new.posture else { return };
+        if (old.posture, &old.reason, &old.reverts_at) != (new.posture, &new.reason, &new.reverts_at) {
+            let trial = new
+                .reverts_at
+                .as_ref()
+                .map(|at| format!("; off at {at} unless confirmed"))
+                .unwrap_or_default();
+            let line = format!("{posture}: {}{trial}", new.reason);
+            notify(&[NotifyState::Status(&line)]);
+            if matches!(posture, Posture::Guard | Posture::Allow) {
+                info!("posture {line}")
+            } else {
+                warn!("posture {line}")
+            }
+        }
+    }
+}

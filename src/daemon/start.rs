@@ -1,0 +1,110 @@
+//! From nothing to rules in force, without a moment in which an earlier daemon's rules are not.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tracing::info;
+
+use super::{
+    Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Publisher,
+    Refresher, State, Store, Survey, clock, lock, log, notify, recall,
+};
+use crate::config::Location;
+use crate::guard::{self, Event, Machine, PROBE_MARK, Resumed};
+use crate::kernel::Kernel;
+use crate::links;
+use crate::net::Country;
+
+pub struct Options {
+    pub dry_run: bool,
+    pub simulated: Option<Country>,
+}
+
+pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
+    log::start();
+    let listen = |kind| signal(kind).cannot("handle signals");
+    let (calls_in, calls) = mpsc::channel(16);
+    let inputs = Inputs {
+        calls,
+        hangup: listen(SignalKind::hangup())?,
+        terminate: listen(SignalKind::terminate())?,
+        interrupt: listen(SignalKind::interrupt())?,
+    };
+
+    let store = (!options.dry_run).then(Store::from_environment);
+    let (mut kernel, mut _claim) = (None, None);
+    let (choice, resumed) = match &store {
+        Some(store) => {
+            let kernel = kernel.insert(Kernel::open().cannot("reach nftables")?);
+            // To those who cannot run the daemon anyway, a fault in the config is the more useful news.
+            _claim = Some(
+                claim(store, kernel)
+                    .or_else(|failure| location.load().map_err(Failure::from).and(Err(failure)))?,
+            );
+            let tables = kernel
+                .read(&|set| [guard::PAUSE, guard::VERIFIED].contains(&set))
+                .cannot("read the rules")?;
+            let choice = recall::config(&location, store, !tables.is_empty())?;
+            let resumed = recall::stance(store, tables.first(), &choice.config.guard.policy);
+            (choice, resumed)
+        }
+        None => (Choice { config: location.load()?, source: None, error: None }, Resumed::default()),
+    };
+    let settings = &choice.config.guard;
+    log::set_level(choice.config.log_level);
+    info!("dezhban {} starts{}", env!("CARGO_PKG_VERSION"), if options.dry_run { " a dry run" } else { "" });
+
+    let names = store.as_ref().map(recall::names).unwrap_or_default();
+    let locator = Locator::new(store.as_ref().map(|_| PROBE_MARK), names.providers, options.simulated);
+    let network = links::follow().await.cannot("read the links")?;
+    let mut survey = Survey::default();
+    survey.book = names.endpoints;
+    survey.observe(settings, &network.borrow());
+    if settings.vpn.discover_endpoints {
+        // Before the first commit, which would otherwise cut a working tunnel for a moment.
+        survey.peers = super::endpoints::peers_of(survey.tunnels.links.clone()).await.unwrap_or_default();
+    }
+    let exits: BTreeSet<_> =
+        locator.complete(survey.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
+
+    let listener =
+        store.as_ref().map(|store| Listener::open(store, calls_in).cannot("open the control socket"));
+    let mut daemon = Daemon {
+        machine: Machine::new(settings.policy.clone(), &exits, resumed, clock::now()),
+        enforcer: Enforcer::new(kernel).cannot("use nftables")?,
+        clock: Clock::new().cannot("watch the clock")?,
+        listener: listener.transpose()?,
+        publisher: store.as_ref().map(Publisher::new),
+        keeper: Keeper::new(store),
+        refresher: Refresher::default(),
+        state: State::default(),
+        publish_failed: false,
+        location,
+        choice,
+        exits,
+        network,
+        survey,
+        locator,
+    };
+    daemon.adopt_config();
+    daemon.tell(Event::Tick);
+    daemon.settle();
+    daemon.enforcer.result.clone().map_err(Failure::new)?;
+    notify(&[NotifyState::Ready]);
+    daemon.serve(inputs).await;
+    Ok(())
+}
+
+fn claim(store: &Store, kernel: &mut Kernel) -> Result<File, Failure> {
+    let taken = |who: String| Failure::new(format!("another dezhban daemon is already running{who}"));
+    // First, since it is also the test of whether we may change the firewall at all.
+    let owner = kernel.other_owner().cannot("read the firewall")?;
+    match lock::claim(store).cannot(&format!("write to {}", store.runtime.display()))? {
+        None => Err(taken(lock::daemon(store).map(|pid| format!(" (pid {pid})")).unwrap_or_default())),
+        Some(_) if owner.is_some() => Err(taken(", or another program owns its table".into())),
+        Some(claim) => Ok(claim),
+    }
+}

@@ -1,0 +1,198 @@
+//! The daemon's files: where they are, and how each is replaced whole and read back with its version.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Source;
+use crate::guard::Memory;
+use crate::host::names::AddressBook;
+use crate::text::{self, Diagnostic};
+
+#[derive(Clone, Debug)]
+pub struct Store {
+    pub runtime: PathBuf,
+    pub lasting: PathBuf,
+}
+
+/// Something that outlasts the daemon. It is kept in both folders, so that a restart finds it even when the
+/// disk is full or read-only.
+pub trait Record: Serialize + DeserializeOwned {
+    const FILE: &str;
+}
+
+/// Written by `panic` and `arm` too, so it is a file of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Switch {
+    pub armed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Posture {
+    #[serde(flatten)]
+    pub memory: Memory,
+    /// In milliseconds since 1970.
+    pub paused_until: Option<u64>,
+    /// False while the daemon has only ever run on the defaults.
+    pub guarded: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Names {
+    pub endpoints: AddressBook,
+    pub providers: AddressBook,
+}
+
+impl Record for Switch {
+    const FILE: &str = "switch.json";
+}
+
+impl Record for Posture {
+    const FILE: &str = "posture.json";
+}
+
+impl Record for Names {
+    const FILE: &str = "names.json";
+}
+
+impl Record for Source {
+    const FILE: &str = "last-good-config.json";
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+const VERSION: u32 = 1;
+const LARGEST_FILE: u64 = 32 << 20;
+
+impl Store {
+    pub fn from_environment() -> Self {
+        // systemd joins several folders with colons.
+        let folder = |variable, usual: &str| {
+            let given = std::env::var_os(variable).filter(|value| !value.is_empty());
+            given.and_then(|value| std::env::split_paths(&value).next()).unwrap_or_else(|| usual.into())
+        };
+        Self {
+            runtime: folder("RUNTIME_DIRECTORY", "/run/dezhban"),
+            lasting: folder("STATE_DIRECTORY", "/var/lib/dezhban"),
+        }
+    }
+
+    pub fn create_runtime_folder(&self) -> io::Result<()> {
+        if !self.runtime.is_dir() {
+            fs::create_dir_all(&self.runtime)?;
+            fs::set_permissions(&self.runtime, Permissions::from_mode(0o755))?;
+        }
+        Ok(())
+    }
+
+    /// `None` if it was never stored; an error if it was, and no copy can be read.
+    pub fn load<R: Record>(&self) -> Result<Option<R>, Diagnostic> {
+        match load(&self.runtime.join(R::FILE)) {
+            Ok(Some(record)) => Ok(Some(record)),
+            Ok(None) => load(&self.lasting.join(R::FILE)),
+            Err(damage) => load(&self.lasting.join(R::FILE))?.ok_or(damage).map(Some),
+        }
+    }
+
+    /// An error means that the record will not outlast a reboot.
+    pub fn save<R: Record>(&self, record: &R) -> Result<(), Diagnostic> {
+        let bytes = serde_json::to_vec_pretty(&Versioned { version: VERSION, content: record });
+        let (early, lasting) = (self.runtime.join(R::FILE), self.lasting.join(R::FILE));
+        let failed = |error: io::Error| Diagnostic::about(&lasting, format!("cannot be written: {error}"));
+        let bytes = bytes.map_err(|error| failed(error.into()))?;
+        if self.create_runtime_folder().and_then(|()| replace(&early, |file| file.write_all(&bytes))).is_err()
+        {
+            // An outdated copy would hide the other one.
+            let _ = fs::remove_file(&early);
+        }
+        if fs::read(&lasting).is_ok_and(|stored| stored == bytes) {
+            return Ok(());
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.lasting).map_err(failed)?;
+        replace(&lasting, |file| file.write_all(&bytes).and_then(|()| file.sync_data())).map_err(failed)?;
+        File::open(&self.lasting).and_then(|folder| folder.sync_all()).map_err(failed)
+    }
+}
+
+fn load<R: Record>(path: &Path) -> Result<Option<R>, Diagnostic> {
+    let text = match text::read(path, LARGEST_FILE) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        text => text.map_err(|error| Diagnostic::unreadable(path, &error))?,
+    };
+    match serde_json::from_str::<Versioned<R>>(&text) {
+        Ok(Versioned { version: VERSION, content }) => Ok(Some(content)),
+        Ok(Versioned { version, .. }) => {
+            Err(Diagnostic::about(path, format!("has the unknown version {version}")))
+        }
+        Err(error) => Err(Diagnostic::at(
+            path,
+            error.line(),
+            format!("is damaged: {}", text::printable(&error.to_string())),
+        )),
+    }
+}
+
+/// Replaces a file in one step with what `fill` writes, private until `fill` says otherwise.
+pub fn replace(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<File> {
+    let draft = path.with_extension("new");
+    let _ = fs::remove_file(&draft);
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    fill(&mut file).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| _ = fs::remove_file(&draft))?;
+    Ok(file)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::guard::Verdict;
+
+    fn store(folder: &Path) -> Store {
+        Store { runtime: folder.join("run"), lasting: folder.into() }
+    }
+
+    #[test]
+    fn version_1_files_open() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |file, text| fs::write(folder.path().join(file), text).unwrap();
+        write("switch.json", r#"{"version":1,"armed":false}"#);
+        write(
+            "posture.json",
+            r#"{"version":1,"verdict":{"forbidden":"IR"},"manualBlock":true,"pausedUntil":5,"guarded":true}"#,
+        );
+        write(
+            "names.json",
+            r#"{"version":1,"endpoints":{"vpn.example":{"192.0.2.7":20000}},"providers":{}}"#,
+        );
+        write("last-good-config.json", r#"{"version":1,"path":"/etc/d.json","text":"{}"}"#);
+        let store = store(folder.path());
+
+        assert_eq!(store.load(), Ok(Some(Switch { armed: false })));
+        let memory = Memory { verdict: Verdict::Forbidden("IR".parse().unwrap()), manual_block: true };
+        assert_eq!(store.load(), Ok(Some(Posture { memory, paused_until: Some(5), guarded: true })));
+        let names: Names = store.load().unwrap().unwrap();
+        assert_eq!(names.endpoints.addresses(&"vpn.example".to_owned().try_into().unwrap()).count(), 1);
+        assert_eq!(store.load(), Ok(Some(Source { path: "/etc/d.json".into(), text: "{}".into() })));
+    }
+
+    #[test]
+    fn one_damaged_copy_is_covered_by_the_other_and_two_are_an_error() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = store(folder.path());
+        assert_eq!(store.load::<Switch>(), Ok(None));
+        store.save(&Switch { armed: true }).unwrap();
+        fs::write(store.runtime.join(Switch::FILE), "{").unwrap();
+        assert_eq!(store.load(), Ok(Some(Switch { armed: true })));
+        fs::write(store.lasting.join(Switch::FILE), r#"{"version":2,"armed":false}"#).unwrap();
+        assert!(store.load::<Switch>().is_err());
+    }
+}

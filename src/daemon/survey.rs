@@ -1,0 +1,90 @@
+//! What is known of the host's network, and what the machine, the probe and the rules each need of it.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+
+use crate::geo::Path;
+use crate::guard::{Exit, Settings, Surroundings, Vpn};
+use crate::host::names::AddressBook;
+use crate::host::resolvers;
+use crate::links::{Network, Selection, Tunnels};
+use crate::net::{Endpoint, Family, Host};
+
+#[derive(Default)]
+pub struct Survey {
+    pub tunnels: Tunnels,
+    /// The endpoints' addresses.
+    pub book: AddressBook,
+    /// The servers that WireGuard says it talks to.
+    pub peers: BTreeSet<SocketAddr>,
+    resolvers: BTreeSet<IpAddr>,
+    default_route_changes: u64,
+    gaps: u64,
+}
+
+impl Survey {
+    /// Returns whether anything changed that could move an exit.
+    pub fn observe(&mut self, settings: &Settings, network: &Network) -> bool {
+        let vpn = &settings.vpn;
+        let selection = Selection {
+            named: &vpn.tunnels,
+            autodetect: vpn.autodetect,
+            trusted: &vpn.trusted,
+            servers: if vpn.autodetect {
+                self.configured(vpn).map(|e| e.host).collect()
+            } else {
+                BTreeSet::new()
+            },
+        };
+        let tunnels = Tunnels::find(network, &selection);
+        if !tunnels.default_routes().eq(self.tunnels.default_routes()) {
+            self.default_route_changes += 1;
+        }
+        let changed = tunnels != self.tunnels || network.gaps != self.gaps;
+        (self.tunnels, self.gaps) = (tunnels, network.gaps);
+        changed
+    }
+
+    pub fn read_resolvers(&mut self) {
+        self.resolvers = resolvers::read();
+    }
+
+    /// Each way out, with the paths over which it is located.
+    pub fn paths(&self, settings: &Settings) -> Vec<(Exit, Path)> {
+        if !settings.policy.guards_vpn {
+            let exit = Exit { index: 0, generation: self.default_route_changes };
+            return Family::BOTH.map(|family| (exit, Path { link: None, family })).into();
+        }
+        let mut paths = Vec::new();
+        for link in self.tunnels.up() {
+            let exit = Exit { index: link.index, generation: link.generation };
+            paths.extend(
+                link.families()
+                    .into_iter()
+                    .map(|family| (exit, Path { link: Some(link.name.clone()), family })),
+            );
+        }
+        paths
+    }
+
+    fn configured(&self, vpn: &Vpn) -> impl Iterator<Item = Endpoint<IpAddr>> {
+        vpn.endpoints.iter().flat_map(|endpoint| match &endpoint.host {
+            Host::Address(address) => vec![endpoint.at(*address)],
+            Host::Name(name) => self.book.addresses(name).map(|address| endpoint.at(address)).collect(),
+        })
+    }
+
+    pub fn endpoints(&self, vpn: &Vpn) -> BTreeSet<Endpoint<IpAddr>> {
+        let discovered = self.peers.iter().filter(|_| vpn.discover_endpoints).copied().map(Endpoint::udp);
+        self.configured(vpn).chain(discovered).collect()
+    }
+
+    pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {
+        Surroundings {
+            detected_tunnels: self.tunnels.detected.clone(),
+            tunnel_addresses: self.tunnels.addresses.clone(),
+            endpoints: self.endpoints(vpn),
+            resolvers: self.resolvers.clone(),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! One HTTP request on a new connection of the probe's own. No proxy is ever used.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::future::{Either, select};
+use futures::stream::FuturesUnordered;
+use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
+use hyper::body::Bytes;
+use hyper::{Request, Response, header};
+use hyper_util::rt::TokioIo;
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, client::Resumption, crypto::ring};
+
+use super::Provider;
+
+const LARGEST_REPLY: usize = 64 << 10;
+
+/// Until one attempt connects, another starts this often. TCP's own retries back off, which would add seconds
+/// after a slow handshake.
+const ATTEMPT_SPACING: Duration = Duration::from_millis(700);
+
+/// What ties the probe's sockets to the way out that is being located.
+#[derive(Clone, Copy)]
+pub struct Binding<'a> {
+    pub mark: Option<u32>,
+    pub link: Option<&'a str>,
+}
+
+pub fn tls_with_system_roots() -> Result<TlsConnector, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        return Err("this host has no root certificates; install ca-certificates".into());
+    }
+    // ring has no post-quantum key exchange, which a question about our own address does not need.
+    #[allow(deprecated)]
+    let builder = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+    // A resumed session would tell the provider that two exits are one user.
+    config.resumption = Resumption::disabled();
+    Ok(Arc::new(config).into())
+}
+
+/// Runs until one address connects or all have refused, so the caller sets the time limit.
+pub async fn connect(addresses: &[IpAddr], port: u16, binding: Binding<'_>) -> io::Result<TcpStream> {
+    let mut attempts = FuturesUnordered::new();
+    let mut failures = 0;
+    for &address in addresses.iter().cycle() {
+        attempts.push(connect_to(SocketAddr::new(address, port), binding));
+        match tokio::time::timeout(ATTEMPT_SPACING, attempts.next()).await {
+            Ok(Some(Ok(stream))) => return Ok(stream),
+            Ok(Some(Err(error))) if failures + 1 >= addresses.len() => return Err(error),
+            Ok(_) => failures += 1,
+            Err(_still_connecting) => {}
+        }
+    }
+    Err(io::ErrorKind::AddrNotAvailable.into())
+}
+
+async fn connect_to(server: SocketAddr, binding: Binding<'_>) -> io::Result<TcpStream> {
+    let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if let Some(mark) = binding.mark {
+        setsockopt(&socket, sockopt::Mark, &mark)?;
+    }
+    if let Some(link) = binding.link.filter(|_| !server.ip().is_loopback()) {
+        socket.bind_device(Some(link.as_bytes()))?;
+    }
+    socket.set_nodelay(true)?;
+    socket.connect(server).await
+}
+
+pub async fn get(
+    provider: &Provider,
+    stream: TcpStream,
+    tls: Option<TlsConnector>,
+) -> Result<Response<Bytes>, String> {
+    let Some(tls) = tls else { return exchange(provider, Box::new(stream)).await };
+    let name = ServerName::try_from(provider.host().to_string()).map_err(|error| error.to_string())?;
+    let stream = tls.connect(name, stream).await.map_err(|error| format!("TLS: {error}"))?;
+    exchange(provider, Box::new(stream)).await
+}
+
+trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+async fn exchange(provider: &Provider, stream: Box<dyn Stream>) -> Result<Response<Bytes>, String> {
+    let failed = |error: hyper::Error| format!("HTTP: {error}");
+    let request = Request::get(provider.target())
+        .header(header::HOST, provider.authority())
+        .header(header::USER_AGENT, "dezhban")
+        .header(header::ACCEPT, "application/json, text/plain")
+        .header(header::CONNECTION, "close")
+        .body(Empty::<Bytes>::new())
+        .map_err(|error| error.to_string())?;
+    let mut client = hyper::client::conn::http1::Builder::new();
+    client.max_buf_size(LARGEST_REPLY).title_case_headers(true);
+    let (mut sender, connection) = client.handshake(TokioIo::new(stream)).await.map_err(failed)?;
+    let reply = Box::pin(async move {
+        let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
+        match Limited::new(body, LARGEST_REPLY).collect().await {
+            Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
+            Err(error) if error.is::<LengthLimitError>() => {
+                Err(format!("the reply is over the limit of {} KiB", LARGEST_REPLY >> 10))
+            }
+            Err(error) => Err(format!("HTTP: {error}")),
+        }
+    });
+    match select(reply, connection).await {
+        Either::Left((reply, _)) => reply,
+        Either::Right((_closed, reply)) => reply.await,
+    }
+}

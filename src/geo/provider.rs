@@ -1,0 +1,164 @@
+//! A geo provider's URL, and what is known about the provider behind it.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use hyper::Uri;
+
+use crate::net::Host;
+use crate::text::quoted;
+
+/// The first two need no DNS, one for each family.
+pub const DEFAULTS: [&str; 5] = [
+    "https://1.1.1.1/cdn-cgi/trace",
+    "https://[2606:4700:4700::1111]/cdn-cgi/trace",
+    "https://get.geojs.io/v1/ip/country.json",
+    "https://free.freeipapi.com/api/v1/json",
+    "https://api.country.is/",
+];
+
+/// A burst of requests may go out at once, and after it one for each interval.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RateLimit {
+    pub burst: u32,
+    pub interval: Duration,
+}
+
+/// Domain, burst and interval in milliseconds, chosen so that no window holds more than the published limit.
+const RATE_LIMITS: [(&str, u32, u64); 7] = [
+    ("country.is", 5, 250),      // 10 a second
+    ("freeipapi.com", 10, 1500), // 60 a minute
+    ("ip-api.com", 10, 2000),    // 45 a minute
+    ("ifconfig.co", 1, 60_000),  // 1 a minute
+    ("ipwho.is", 6, 87_000),     // 1,000 a day
+    ("ipinfo.io", 6, 87_000),    // 1,000 a day
+    ("ipapi.co", 6, 87_000),     // 1,000 a day
+];
+
+const LONGEST_URL: usize = 2048;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Provider {
+    uri: Uri,
+    host: Host,
+}
+
+impl Provider {
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.uri.scheme_str() == Some("https")
+    }
+
+    pub fn port(&self) -> u16 {
+        self.uri.port_u16().unwrap_or(if self.is_secure() { 443 } else { 80 })
+    }
+
+    pub fn authority(&self) -> &str {
+        self.uri.authority().map_or("", |authority| authority.as_str())
+    }
+
+    /// The path and the query, as a request line has them.
+    pub fn target(&self) -> String {
+        format!(
+            "{}{}",
+            self.uri.path(),
+            self.uri.query().map(|query| format!("?{query}")).unwrap_or_default()
+        )
+    }
+
+    pub fn rate_limit(&self) -> Option<RateLimit> {
+        let name = self.host.name()?.as_str();
+        let is_under = |domain: &str| {
+            name.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        };
+        let (_, burst, millis) = RATE_LIMITS.into_iter().find(|(domain, ..)| is_under(domain))?;
+        Some(RateLimit { burst, interval: Duration::from_millis(millis) })
+    }
+
+    /// Where a redirect leads, if that is on the same server.
+    pub fn redirected(&self, location: &str) -> Option<Self> {
+        let scheme = self.uri.scheme_str()?;
+        let next: Self = match location.strip_prefix('/') {
+            Some(rest) if !rest.starts_with('/') => {
+                format!("{scheme}://{}{location}", self.authority()).parse().ok()?
+            }
+            _ => location.parse().ok()?,
+        };
+        (next.host == self.host && next.port() == self.port() && next.is_secure() == self.is_secure())
+            .then_some(next)
+    }
+}
+
+impl FromStr for Provider {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > LONGEST_URL {
+            return Err(format!("the URL is over the limit of {LONGEST_URL} characters"));
+        }
+        let uri = text.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
+        let uri = uri.ok_or_else(|| format!("{} is not an https:// or http:// URL", quoted(text)))?;
+        let (authority, host) = (uri.authority().map_or("", |a| a.as_str()), uri.host().unwrap_or_default());
+        if authority.contains('@') {
+            return Err("a user name in the URL is not supported; put a token in the query".into());
+        }
+        if authority != host && uri.port_u16().unwrap_or(0) == 0 {
+            return Err(format!("{} has no valid port", quoted(authority)));
+        }
+        Ok(Self { host: host.parse()?, uri })
+    }
+}
+
+/// Without the query, which may hold a token.
+impl fmt::Display for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let path = crate::text::printable(self.uri.path());
+        write!(f, "{}://{}{path}", self.uri.scheme_str().unwrap_or_default(), self.authority())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn provider(url: &str) -> Provider {
+        url.parse().unwrap()
+    }
+
+    #[test]
+    fn the_defaults_are_https_and_keep_their_limits_at_the_default_poll() {
+        let poll = crate::guard::Policy::default().poll_interval;
+        for default in DEFAULTS.map(provider) {
+            assert!(default.is_secure() && default.rate_limit().is_none_or(|limit| limit.interval <= poll));
+        }
+        assert!(provider(DEFAULTS[0]).host().name().is_none());
+    }
+
+    #[test]
+    fn a_limit_belongs_to_a_domain_and_not_to_a_lookalike() {
+        assert!(provider("https://v6.ipinfo.io/json").rate_limit().is_some());
+        assert!(provider("https://notipinfo.io/json").rate_limit().is_none());
+    }
+
+    #[test]
+    fn a_token_is_sent_but_never_shown() {
+        let provider = provider("HTTPS://geo.example?token=secret");
+        assert_eq!(
+            (provider.target().as_str(), provider.to_string().as_str()),
+            ("/?token=secret", "https://geo.example/")
+        );
+    }
+
+    #[test]
+    fn redirects_stay_on_the_server() {
+        let from = provider("https://geo.example/a");
+        assert_eq!(from.redirected("/b").unwrap().target(), "/b");
+        for elsewhere in ["https://portal.example/", "//portal.example/", "http://geo.example/a"] {
+            assert_eq!(from.redirected(elsewhere), None);
+        }
+    }
+}

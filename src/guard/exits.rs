@@ -1,0 +1,245 @@
+//! Judges the exits from readings of their country, and says when the next reading is due.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Moment, Policy};
+use crate::net::Country;
+
+/// A link is up before its handshake, so for this long its silence is not held against it.
+pub const GRACE: Duration = Duration::from_secs(15);
+const RETRY: Duration = Duration::from_millis(400);
+/// Routes can change without end; the lookups that they cause are at least this far apart.
+const HINT_SPACING: Duration = Duration::from_secs(1);
+
+/// One way out, for as long as it stays up: a tunnel, or without a VPN the default route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Exit {
+    pub index: u32,
+    /// Tells a link from its earlier self.
+    pub generation: u64,
+}
+
+/// What one attempt to locate an exit found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sample {
+    Located(Country),
+    Failed,
+    /// A working provider was not asked, to stay within its rate limit.
+    Deferred,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Verdict {
+    #[default]
+    Allowed,
+    Forbidden(Country),
+    /// Lookups fail, and `failClosed` is on.
+    Unknown,
+    /// The record of the last verdict is lost.
+    Unchecked,
+}
+
+#[derive(Debug, Default)]
+struct Standing {
+    /// Until then, or its first answer, failures are retried and not counted.
+    grace_until: Option<Moment>,
+    answered_last: bool,
+    allowed_in_a_row: u32,
+    verified: bool,
+}
+
+#[derive(Debug)]
+pub struct Judge {
+    verdict: Verdict,
+    exits: BTreeMap<Exit, Standing>,
+    /// Readings in a row that speak against the verdict.
+    streak: u32,
+    /// Something changed, and readings follow one another at once until the exit is settled.
+    hurried: bool,
+    /// `None` while a lookup is under way.
+    due: Option<Moment>,
+    last_asked: Option<Moment>,
+    /// The lookup under way began before the latest hint.
+    outdated: bool,
+}
+
+impl Judge {
+    pub fn new(verdict: Verdict, policy: &Policy, now: Moment) -> Self {
+        let exits = BTreeMap::new();
+        let mut judge =
+            Self { verdict, exits, streak: 0, hurried: true, due: None, last_asked: None, outdated: false };
+        judge.adopt(policy, now);
+        judge
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.verdict
+    }
+
+    pub fn verified(&self) -> BTreeSet<u32> {
+        self.exits.iter().filter(|(_, standing)| standing.verified).map(|(exit, _)| exit.index).collect()
+    }
+
+    /// Takes over what an earlier daemon had verified.
+    pub fn trust(&mut self, indexes: &BTreeSet<u32>) {
+        self.exits.iter_mut().for_each(|(exit, standing)| standing.verified |= indexes.contains(&exit.index));
+    }
+
+    pub fn is_asking(&self) -> bool {
+        self.due.is_none()
+    }
+
+    /// With no exit there is nothing to locate.
+    pub fn due(&self) -> Option<Moment> {
+        self.due.filter(|_| !self.exits.is_empty())
+    }
+
+    pub fn ask(&mut self, now: Moment) {
+        (self.due, self.last_asked, self.outdated) = (None, Some(now), false);
+    }
+
+    /// Gives up any lookup under way and starts over at once.
+    fn restart(&mut self, now: Moment) {
+        (self.due, self.hurried) = (Some(now), true);
+        // Readings of an exit that has gone may help to close, so that a flapping link is still cut,
+        // but never to open.
+        if self.verdict != Verdict::Allowed {
+            self.streak = 0;
+        }
+    }
+
+    pub fn adopt(&mut self, policy: &Policy, now: Moment) {
+        let moot = !policy.checks_exits() || self.verdict == Verdict::Unknown && !policy.fail_closed;
+        if moot && !policy.sealed {
+            (self.verdict, self.streak) = (Verdict::Allowed, 0);
+        }
+        self.exits.values_mut().for_each(|standing| standing.allowed_in_a_row = 0);
+        self.restart(now);
+    }
+
+    pub fn set_exits(&mut self, exits: &BTreeSet<Exit>, now: Moment) {
+        if self.exits.keys().eq(exits) {
+            return;
+        }
+        self.exits.retain(|exit, _| exits.contains(exit));
+        for &exit in exits {
+            self.exits
+                .entry(exit)
+                .or_insert(Standing { grace_until: Some(now + GRACE), ..Standing::default() });
+        }
+        self.restart(now);
+    }
+
+    /// Treats every exit as new.
+    pub fn distrust(&mut self, now: Moment) {
+        for standing in self.exits.values_mut() {
+            *standing = Standing { grace_until: Some(now + GRACE), ..Standing::default() };
+        }
+        self.restart(now);
+    }
+
+    /// The exit may have changed under a link that stayed.
+    pub fn hint(&mut self, now: Moment) {
+        // Only an exit that was answering earns new grace, or endless hints would excuse endless failures.
+        for standing in self.exits.values_mut().filter(|standing| standing.answered_last) {
+            standing.grace_until.get_or_insert(now + GRACE);
+        }
+        self.hurried = true;
+        let soonest = self.last_asked.map_or(now, |asked| now.max(asked + HINT_SPACING));
+        self.outdated = self.due.is_none();
+        self.due = self.due.map(|due| due.min(soonest));
+    }
+
+    pub fn read(&mut self, samples: &[(Exit, Sample)], policy: &Policy, now: Moment) {
+        let mut verifying = false;
+        for (exit, standing) in &mut self.exits {
+            let own: Vec<_> =
+                samples.iter().filter(|(of, _)| of == exit).map(|(_, sample)| *sample).collect();
+            verifying |= standing.read(summarise(&own, policy), policy, now);
+        }
+        let waiting = self.exits.values().any(|standing| standing.grace_until.is_some());
+        let all: Vec<_> = samples.iter().map(|(_, sample)| *sample).collect();
+        let found = summarise(&all, policy);
+        let reading = match found {
+            // The exit that has yet to answer may be the forbidden one.
+            Some(Verdict::Allowed) if waiting && self.verdict != Verdict::Allowed => None,
+            Some(Verdict::Unknown) if waiting || !policy.fail_closed => None,
+            reading => reading,
+        };
+        if let Some(reading) = reading {
+            self.count(reading, policy);
+        }
+
+        let unsettled = reading.is_some() && self.streak > 0;
+        let answered = matches!(found, Some(Verdict::Allowed | Verdict::Forbidden(_)));
+        if answered && !unsettled && !waiting && !self.outdated {
+            self.hurried = false;
+        }
+        let eager = self.hurried || matches!(self.verdict, Verdict::Unknown | Verdict::Unchecked);
+        let wait = if unsettled && eager || verifying && policy.verifies_tunnels() {
+            Duration::ZERO
+        } else if waiting || self.outdated || found.is_none() && eager {
+            RETRY
+        } else {
+            policy.poll_interval
+        };
+        self.due = Some(now + wait.min(policy.poll_interval));
+    }
+
+    fn count(&mut self, reading: Verdict, policy: &Policy) {
+        // "Forbidden" and "unknown" agree with each other: both speak for closing.
+        if (reading == Verdict::Allowed) == (self.verdict == Verdict::Allowed) {
+            self.streak = 0;
+            if let Verdict::Forbidden(_) = reading {
+                self.verdict = reading;
+            }
+            return;
+        }
+        self.streak += 1;
+        if self.streak >= policy.hysteresis {
+            (self.verdict, self.streak) = (reading, 0);
+            if reading != Verdict::Allowed {
+                for standing in self.exits.values_mut() {
+                    (standing.verified, standing.allowed_in_a_row) = (false, 0);
+                }
+            }
+        }
+    }
+}
+
+impl Standing {
+    /// Returns whether this exit came a step nearer to being verified, and needs more.
+    fn read(&mut self, found: Option<Verdict>, policy: &Policy, now: Moment) -> bool {
+        self.grace_until = self.grace_until.filter(|&until| now < until);
+        let Some(found) = found else { return false };
+        self.answered_last = found != Verdict::Unknown;
+        if self.answered_last {
+            self.grace_until = None;
+        }
+        if found == Verdict::Allowed {
+            self.allowed_in_a_row = self.allowed_in_a_row.saturating_add(1);
+        } else if self.answered_last || policy.fail_closed {
+            self.allowed_in_a_row = 0;
+        }
+        self.verified |= self.allowed_in_a_row >= policy.hysteresis;
+        found == Verdict::Allowed && !self.verified
+    }
+}
+
+/// A forbidden answer anywhere counts; a failure counts only if nothing else was learnt.
+fn summarise(samples: &[Sample], policy: &Policy) -> Option<Verdict> {
+    let mut countries = samples.iter().filter_map(|sample| match sample {
+        Sample::Located(country) => Some(*country),
+        _ => None,
+    });
+    match countries.clone().find(|country| policy.blocked_countries.contains(country)) {
+        Some(country) => Some(Verdict::Forbidden(country)),
+        None if countries.next().is_some() => Some(Verdict::Allowed),
+        None if samples.is_empty() || samples.contains(&Sample::Deferred) => None,
+        None => Some(Verdict::Unknown),
+    }
+}

@@ -1,0 +1,75 @@
+//! The kill switch itself: which posture the host is in, and the rules of each. No I/O.
+
+mod exits;
+mod machine;
+#[cfg(test)]
+mod model;
+mod passes;
+mod rules;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::exits::{Exit, Sample, Verdict};
+pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
+pub use self::rules::{OUTPUT, PAUSE, PROBE_MARK, Stance, Surroundings, VERIFIED, posture_in, ruleset};
+pub use self::settings::{Allowlist, Client, Policy, Settings, Vpn};
+
+/// Time since boot, suspend included.
+pub type Moment = Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Posture {
+    Guard,
+    FullBlock,
+    Allow,
+    Block,
+    Paused,
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// The VPN guard at rest
+    Guard,
+    /// The VPN guard with its tunnels closed
+    Fullblock,
+    /// The country blocklist, while it blocks
+    Legacy,
+}
+
+/// What the exit is trusted with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Passage {
+    Open,
+    /// Only the tunnels with these indexes.
+    Verified(BTreeSet<u32>),
+    Closed,
+}
+
+impl Posture {
+    pub fn is_blocked(self) -> bool {
+        matches!(self, Self::FullBlock | Self::Block)
+    }
+}
+
+impl fmt::Display for Posture {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Guard => "guard",
+            Self::FullBlock => "full-block",
+            Self::Allow => "allow",
+            Self::Block => "block",
+            Self::Paused => "paused",
+            Self::Off => "off",
+        })
+    }
+}

@@ -1,0 +1,199 @@
+//! Each opening in the guard, as narrow as it can be. A function adds the sets and chains that its opening
+//! needs, and returns the rules that lead to it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::rules::{jump, reply};
+use super::{Allowlist, Client, Vpn};
+use crate::net::{Addresses, Endpoint, Family, HostName, Transport};
+use crate::ruleset::{Field, Key, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
+
+const DNS: u16 = 53;
+const DNS_OVER_TLS: u16 = 853;
+
+pub fn endpoints(table: &mut Ruleset, vpn: &Vpn, resolved: &BTreeSet<Endpoint<IpAddr>>) -> Vec<Rule> {
+    // How many of address, protocol and port are known.
+    fn parts<H>(endpoint: &Endpoint<H>) -> usize {
+        if endpoint.port.is_some() { 3 } else { 1 + usize::from(endpoint.transport.is_some()) }
+    }
+    let shapes: BTreeSet<_> =
+        vpn.endpoints.iter().map(parts).chain(vpn.discover_endpoints.then_some(3)).collect();
+    let mut rules = Vec::new();
+    for (length, family) in shapes.into_iter().rev().flat_map(|length| Family::BOTH.map(|f| (length, f))) {
+        let fitting = resolved.iter().filter(|e| parts(e) == length && Family::of(e.host) == family);
+        let keys = fitting.flat_map(|endpoint| {
+            let transports =
+                Transport::BOTH.into_iter().filter(|&t| endpoint.transport.is_none_or(|only| only == t));
+            transports.map(|transport| -> Key {
+                let port = Value::Port(endpoint.port.unwrap_or_default());
+                [Value::Address(endpoint.host), transport.into(), port][..length].into()
+            })
+        });
+        let kinds = [Kind::Address(family), Kind::Protocol, Kind::Port];
+        let fields = [Field::Destination(family), Field::Protocol, Field::DestinationPort(None)];
+        let name = family.name(["endpoint_hosts", "endpoint_protocols", "endpoints"][length - 1]);
+        let set = table.add_set(name, Set::Keys(kinds[..length].into(), keys.collect()));
+        rules.push(Rule::accept([Match::In(fields[..length].into(), set)], "the VPN's servers"));
+    }
+    rules
+}
+
+pub fn clients(vpn: &Vpn) -> Vec<Rule> {
+    let socket = |client: &Client| match *client {
+        Client::Mark(mark) => Field::Mark.is(Value::Mark(mark)),
+        Client::User(user) => Field::User.is(Value::Id(user)),
+    };
+    vpn.clients.iter().map(|client| Rule::accept([socket(client)], "a VPN client")).collect()
+}
+
+pub fn trusted(vpn: &Vpn) -> Vec<Rule> {
+    vpn.trusted.iter().map(|link| Rule::accept([Field::OutName.is(link)], "a trusted interface")).collect()
+}
+
+/// An overlay may have an exit of its own, so guests reach only private addresses behind a trusted interface.
+pub fn between_guests(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for link in &vpn.trusted {
+        let towards = |place, comment| Rule::accept([Field::OutName.is(link), place], comment);
+        rules.push(towards(Field::InName.is(link), "within a trusted interface"));
+        rules.extend(
+            Family::BOTH.map(|family| towards(to_lan(table, family), "to a trusted interface's hosts")),
+        );
+        rules.push(towards(
+            Field::Destination(Family::V4).is(network("100.64.0.0/10")),
+            "to an overlay's hosts",
+        ));
+    }
+    rules
+}
+
+/// What keeps the uplink itself alive. Both DHCP ports are pinned: only root can send from them. Renewals
+/// are unicast and neighbours have global addresses, so neither is matched by destination.
+pub fn upkeep(table: &mut Ruleset) -> Vec<Rule> {
+    let ports = |from, to| {
+        [Field::SourcePort(Some(Transport::Udp)).is(Value::Port(from)), to_port(Transport::Udp, to)]
+    };
+    let icmp = |kind, hops| {
+        vec![Field::IcmpType(Family::V6).is(Value::Byte(kind)), Field::HopLimit.is(Value::Byte(hops))]
+    };
+    let multicast = || vec![Field::Destination(Family::V6).is(network("ff00::/8"))];
+    let ipv4 = Field::Family.is(Value::Family(Family::V4));
+    let link_local = Field::Source(Family::V6).is(network("fe80::/10"));
+    let rules = vec![
+        Rule::accept([ipv4].into_iter().chain(ports(68, 67)), "DHCP"),
+        Rule::accept([link_local].into_iter().chain(ports(546, 547)), "DHCPv6"),
+        Rule::accept(icmp(133, 255), "router solicitation"),
+        Rule::accept(icmp(135, 255), "neighbour solicitation"),
+        Rule::accept(icmp(136, 255), "neighbour advertisement"),
+        Rule::accept([icmp(131, 1), multicast()].concat(), "MLD report"),
+        Rule::accept([icmp(132, 1), multicast()].concat(), "MLD done"),
+        Rule::accept([icmp(143, 1), multicast()].concat(), "MLDv2 report"),
+    ];
+    table.add_chain("upkeep", rules);
+    vec![Rule::new([], jump("upkeep"), "DHCP and neighbour discovery")]
+}
+
+/// A tunnel's packets are smaller than a guest's, and without this error its uploads hang.
+pub fn path_mtu(table: &mut Ruleset) -> Vec<Rule> {
+    let byte = |field: Field, byte| field.is(Value::Byte(byte));
+    let (v4, v6) = (Family::V4, Family::V6);
+    let comment = "tell a guest that its packet is too big";
+    vec![
+        Rule::accept(
+            [byte(Field::IcmpType(v4), 3), to_lan(table, v4), byte(Field::IcmpCode(v4), 4)],
+            comment,
+        ),
+        Rule::accept([byte(Field::IcmpType(v6), 2), to_lan(table, v6)], comment),
+    ]
+}
+
+/// Passes a query only if it has one question, for exactly one of `names`, and goes to the host's resolver.
+pub fn dns_by_name<'a>(
+    table: &mut Ruleset,
+    chain: &str,
+    names: impl IntoIterator<Item = &'a HostName>,
+    resolvers: &BTreeSet<IpAddr>,
+) -> Vec<Rule> {
+    // From the start of the UDP header.
+    const QUESTION_COUNT: usize = 12;
+    const QUESTION: usize = 20;
+    let query_for = |name: &HostName| {
+        let mut matches = vec![Match::Bytes { offset: QUESTION_COUNT, bytes: vec![0, 1] }];
+        for (n, piece) in name.wire_form().chunks(16).enumerate() {
+            matches.push(Match::Bytes { offset: QUESTION + 16 * n, bytes: piece.into() });
+        }
+        Rule::accept(matches, &format!("a query for {name}"))
+    };
+    let queries: Vec<_> = names.into_iter().map(query_for).collect();
+    if queries.is_empty() {
+        return Vec::new();
+    }
+    table.add_chain(chain, queries);
+    let to_resolver = |family| {
+        let resolver = Field::Destination(family).within(address_set(table, "resolvers", family, resolvers));
+        Rule::new([resolver, to_port(Transport::Udp, DNS)], jump(chain), "DNS, by name")
+    };
+    Family::BOTH.map(to_resolver).into()
+}
+
+pub fn local_network(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    if vpn.allow_physical_dns {
+        rules.extend(Transport::BOTH.map(|t| Rule::accept([to_port(t, DNS)], "allowPhysicalDNS")));
+    }
+    if vpn.allow_local_network {
+        // A router's resolver asks the ISP.
+        let dns = [DNS, DNS_OVER_TLS].into_iter().flat_map(|port| Transport::BOTH.map(|t| to_port(t, port)));
+        let mut lan: Vec<_> = dns.map(|dns| Rule::new([dns], Verdict::Return, "DNS is not local")).collect();
+        lan.extend(Family::BOTH.map(|family| Rule::accept([to_lan(table, family)], "allowLocalNetwork")));
+        table.add_chain("lan", lan);
+        rules.push(Rule::new([], jump("lan"), "the local network"));
+    }
+    rules
+}
+
+/// The passes, and those for the replies that guests get.
+pub fn allowlist(table: &mut Ruleset, allowlist: &Allowlist) -> (Vec<Rule>, Vec<Rule>) {
+    let (mut rules, mut replies) = (Vec::new(), Vec::new());
+    for (stem, addresses, only_dns) in
+        [("allowed_dns", &allowlist.dns, true), ("allowed_hosts", &allowlist.hosts, false)]
+    {
+        for family in Family::BOTH.into_iter().filter(|&family| !addresses.of(family).is_empty()) {
+            let set = range_set(table, stem, family, addresses);
+            let towards = || Field::Destination(family).within(&set);
+            if only_dns {
+                rules.extend(
+                    Transport::BOTH.map(|t| Rule::accept([towards(), to_port(t, DNS)], "allowlist.dns")),
+                );
+            } else {
+                rules.push(Rule::accept([towards()], "allowlist.hosts"));
+            }
+            replies.push(Rule::accept([Field::Source(family).within(&set), reply()], "replies to guests"));
+        }
+    }
+    (rules, replies)
+}
+
+pub fn address_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &BTreeSet<IpAddr>) -> String {
+    let members = addresses.iter().copied().filter(|&address| Family::of(address) == family);
+    table.add_set(family.name(stem), Set::of(Kind::Address(family), members.map(Value::Address)))
+}
+
+fn range_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &Addresses) -> String {
+    table.add_set(family.name(stem), Set::Ranges(Kind::Address(family), addresses.of(family).clone()))
+}
+
+fn to_lan(table: &mut Ruleset, family: Family) -> Match {
+    Field::Destination(family).within(range_set(table, "lan", family, Addresses::lan()))
+}
+
+fn to_port(transport: Transport, port: u16) -> Match {
+    Field::DestinationPort(Some(transport)).is(Value::Port(port))
+}
+
+fn network(text: &str) -> IpNet {
+    text.parse().expect("a valid constant")
+}

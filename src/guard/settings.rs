@@ -1,0 +1,89 @@
+//! What the config says about the guard.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub policy: Policy,
+    pub vpn: Vpn,
+    pub allowlist: Allowlist,
+    /// The geo providers that have to be resolved.
+    pub provider_names: BTreeSet<HostName>,
+}
+
+/// All that the posture machine needs of the config.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// The VPN guard, or else the country blocklist.
+    pub guards_vpn: bool,
+    pub blocked_countries: BTreeSet<Country>,
+    pub fail_closed: bool,
+    pub hysteresis: u32,
+    pub poll_interval: Duration,
+    pub verify_first: bool,
+    pub pause_max: Duration,
+    /// A guarded host has no config to go by, and stays closed until it is given one.
+    pub sealed: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            guards_vpn: false,
+            blocked_countries: BTreeSet::new(),
+            fail_closed: true,
+            hysteresis: 3,
+            poll_interval: Duration::from_secs(30),
+            verify_first: false,
+            pause_max: Duration::from_secs(30 * 60),
+            sealed: false,
+        }
+    }
+}
+
+impl Policy {
+    /// With no country refused there is nothing to ask a provider.
+    pub fn checks_exits(&self) -> bool {
+        !self.blocked_countries.is_empty()
+    }
+
+    pub fn verifies_tunnels(&self) -> bool {
+        self.verify_first && self.checks_exits()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Vpn {
+    pub tunnels: Vec<InterfacePattern>,
+    pub autodetect: bool,
+    /// The profiles' endpoints are among them.
+    pub endpoints: BTreeSet<Endpoint>,
+    pub discover_endpoints: bool,
+    pub clients: Vec<Client>,
+    pub allow_local_network: bool,
+    pub allow_physical_dns: bool,
+    pub trusted: Vec<InterfacePattern>,
+}
+
+impl Vpn {
+    pub fn endpoint_names(&self) -> BTreeSet<&HostName> {
+        self.endpoints.iter().filter_map(|endpoint| endpoint.host.name()).collect()
+    }
+}
+
+/// A VPN client whose sockets may reach any server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Client {
+    Mark(u32),
+    User(u32),
+}
+
+/// What stays reachable while the country blocklist blocks.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Allowlist {
+    pub dns: Addresses,
+    pub hosts: Addresses,
+}

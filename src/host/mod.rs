@@ -1,0 +1,7 @@
+//! What the host itself knows: its accounts, its resolvers and their answers, its WireGuard peers.
+
+pub mod accounts;
+pub mod names;
+pub mod processes;
+pub mod resolvers;
+pub mod wireguard;

@@ -1,0 +1,24 @@
+//! Finds the process behind a netlink socket.
+
+use std::fs;
+use std::path::PathBuf;
+
+use nix::libc::NETLINK_NETFILTER;
+use nix::unistd::Pid;
+
+/// The process that holds the netfilter socket with this port, in our network namespace.
+pub fn holding_netfilter_port(port: u32) -> Option<Pid> {
+    let sockets = fs::read_to_string("/proc/self/net/netlink").ok()?;
+    let wanted = [NETLINK_NETFILTER.to_string(), port.to_string()];
+    let mut rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let row = rows.find(|row| row.get(1..3).is_some_and(|found| found == wanted))?;
+    let socket = PathBuf::from(format!("socket:[{}]", row.last()?));
+
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let pid = process.file_name().to_str()?.parse().ok()?;
+        let mut descriptors = fs::read_dir(process.path().join("fd")).ok()?.flatten();
+        descriptors
+            .any(|fd| fs::read_link(fd.path()).is_ok_and(|to| to == socket))
+            .then(|| Pid::from_raw(pid))
+    })
+}

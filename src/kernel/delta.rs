@@ -1,0 +1,189 @@
+//! What must change to turn a table into a ruleset, and the order in which that leaks nothing.
+//!
+//! The table, its chains and its sets stay; only their contents are swapped. A new chain's policy and a new
+//! interval set's elements take effect a moment after the rules that rely on them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rustables::sys;
+
+use super::Place;
+use super::batch::{Batch, rule_messages};
+use super::elements::{Definition, Element, elements};
+use super::held::{Held, HeldChain};
+use super::socket::{HEADERS, attributes, find};
+use crate::ruleset::{Chain, Ruleset, Set};
+
+#[derive(Default)]
+pub struct Delta<'a> {
+    /// Each with whether it exists already.
+    chains: Vec<(&'a Chain, bool)>,
+    sets: Vec<(&'a str, &'a Set, Was<'a>)>,
+    stray_chains: Vec<String>,
+    stray_sets: Vec<String>,
+}
+
+enum Was<'a> {
+    Absent,
+    Known(&'a Set),
+    Unknown,
+}
+
+impl<'a> Delta<'a> {
+    /// From a ruleset that we installed. `None` if a hook or a set's type would have to change.
+    pub fn between(old: &'a Ruleset, new: &'a Ruleset) -> Option<Self> {
+        let mut delta = Self::default();
+        let mut old_chains: BTreeMap<_, _> = old.chains.iter().map(|chain| (&chain.name, chain)).collect();
+        for chain in &new.chains {
+            match old_chains.remove(&chain.name) {
+                None => delta.chains.push((chain, false)),
+                Some(old) if old.base != chain.base => return None,
+                Some(old) if old != chain => delta.chains.push((chain, true)),
+                Some(_) => {}
+            }
+        }
+        delta.stray_chains = old_chains.into_keys().cloned().collect();
+        for (name, set) in &new.sets {
+            match old.sets.get(name) {
+                None => delta.sets.push((name, set, Was::Absent)),
+                Some(old) if Definition::of(old) != Definition::of(set) => return None,
+                Some(old) if old != set => delta.sets.push((name, set, Was::Known(old))),
+                Some(_) => {}
+            }
+        }
+        delta.stray_sets = old.sets.keys().filter(|name| !new.sets.contains_key(*name)).cloned().collect();
+        Some(delta)
+    }
+
+    /// From what was read back. A set whose elements were not read differs unless `trust_unread`.
+    pub fn against(held: &Held, new: &'a Ruleset, place: Place, trust_unread: bool) -> Option<Self> {
+        let mut delta = Self::default();
+        for chain in &new.chains {
+            let hook = chain.base.map(|base| (base.hook as u32, base.priority + place.priority_shift));
+            match held.chains.get(&chain.name) {
+                None => delta.chains.push((chain, false)),
+                Some(held) if held.hook != hook => return None,
+                Some(held) if !same_chain(held, chain, place) => delta.chains.push((chain, true)),
+                Some(_) => {}
+            }
+        }
+        let is_stray = |name: &&String| !new.chains.iter().any(|chain| chain.name == **name);
+        delta.stray_chains = held.chains.keys().filter(is_stray).cloned().collect();
+        for (name, set) in &new.sets {
+            match held.sets.get(name) {
+                None => delta.sets.push((name, set, Was::Absent)),
+                Some(held) if held.definition != Definition::of(set) => return None,
+                Some(held)
+                    if held.elements.as_ref().map_or(trust_unread, |held| same_elements(held, set)) => {}
+                Some(_) => delta.sets.push((name, set, Was::Unknown)),
+            }
+        }
+        // An anonymous set goes away with the rule that holds it.
+        let named = held.sets.iter().filter(|(_, set)| set.definition.flags & sys::NFT_SET_ANONYMOUS == 0);
+        delta.stray_sets =
+            named.map(|(name, _)| name).filter(|name| !new.sets.contains_key(*name)).cloned().collect();
+        Some(delta)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.chains.is_empty()
+            && self.sets.is_empty()
+            && self.stray_chains.is_empty()
+            && self.stray_sets.is_empty()
+    }
+
+    /// Moves the making of new interval sets into a batch to be sent beforehand.
+    pub fn prepare(&mut self, place: Place, earlier: &mut Batch) {
+        self.sets.retain(|(name, set, was)| {
+            let is_new_interval_set = matches!((set, was), (Set::Ranges(..), Was::Absent));
+            if is_new_interval_set {
+                write_set(earlier, place.table, name, set, was);
+            }
+            !is_new_interval_set
+        });
+    }
+
+    pub fn write(&self, place: Place, batch: &mut Batch) {
+        let table = place.table;
+        // Nothing can be deleted while a rule refers to it.
+        let changed = self.chains.iter().filter(|(_, exists)| *exists);
+        for chain in changed.map(|(chain, _)| &chain.name).chain(&self.stray_chains) {
+            batch.flush_chain(table, chain);
+        }
+        self.stray_sets.iter().for_each(|set| batch.delete_set(table, set));
+        self.stray_chains.iter().for_each(|chain| batch.delete_chain(table, chain));
+        self.sets.iter().for_each(|(name, set, was)| write_set(batch, table, name, set, was));
+        self.chains.iter().for_each(|(chain, _)| batch.add_chain(table, chain, place.priority_shift));
+        self.chains.iter().for_each(|(chain, _)| batch.add_rules(table, chain));
+    }
+}
+
+fn write_set(batch: &mut Batch, table: &str, name: &str, set: &Set, was: &Was) {
+    match (was, set) {
+        // Members that stay are left alone, so that not even one packet misses them.
+        (Was::Known(Set::Keys(_, old)), Set::Keys(_, new)) => {
+            batch.delete_elements(table, name, old.difference(new).map(Element::of));
+            return batch.add_elements(table, name, new.difference(old).map(Element::of));
+        }
+        (Was::Absent, _) => batch.add_set(table, name, set),
+        _ => batch.flush_set(table, name),
+    }
+    batch.add_elements(table, name, elements(set));
+}
+
+fn same_chain(held: &HeldChain, chain: &Chain, place: Place) -> bool {
+    held.closed == chain.base.is_some_and(|base| base.closed)
+        && held.rules.len() == chain.rules.len()
+        && rule_messages(place.table, chain)
+            .iter()
+            .zip(&held.rules)
+            .all(|(sent, held)| same_rule(&sent[HEADERS..], held))
+}
+
+fn same_rule(sent: &[u8], held: &[u8]) -> bool {
+    let expressions = |rule| attributes(find(rule, sys::NFTA_RULE_EXPRESSIONS).unwrap_or_default());
+    find(sent, sys::NFTA_RULE_USERDATA) == find(held, sys::NFTA_RULE_USERDATA)
+        && expressions(sent).count() == expressions(held).count()
+        && expressions(sent).zip(expressions(held)).all(|(sent, held)| {
+            let is_lookup = find(held.value, sys::NFTA_EXPR_NAME) == Some(b"lookup\0");
+            let flags = |expression| {
+                let flags = find(find(expression, sys::NFTA_EXPR_DATA)?, sys::NFTA_LOOKUP_FLAGS);
+                flags.filter(|flags| *flags != [0; 4])
+            };
+            // The one default that changes a meaning: a lookup that we sent with no flags is not inverted.
+            covers(held.value, sent.value) && (!is_lookup || flags(held.value) == flags(sent.value))
+        })
+}
+
+/// Whether every attribute that was sent is held. The kernel adds defaults, counts, and a zero to strings.
+fn covers(held: &[u8], sent: &[u8]) -> bool {
+    attributes(sent).all(|sent| {
+        find(held, sent.kind).is_some_and(|held| {
+            held == sent.value
+                || if sent.nested {
+                    covers(held, sent.value)
+                } else {
+                    held.strip_suffix(&[0]) == Some(sent.value)
+                }
+        })
+    })
+}
+
+fn same_elements(held: &[Element], set: &Set) -> bool {
+    let mut wanted: Vec<_> = elements(set).collect();
+    wanted.sort();
+    if !matches!(set, Set::Timed(..)) {
+        return held == wanted;
+    }
+    // The kernel's clock and ours need not agree about an element that is about to end.
+    const SLACK: Duration = Duration::from_secs(1);
+    let agrees = |these: &[Element], those: &[Element]| {
+        let left = |element: &Element| element.time_left.unwrap_or(Duration::MAX);
+        these.iter().all(|this| {
+            let that = those.binary_search_by(|that| that.key.cmp(&this.key)).map(|at| left(&those[at]));
+            left(this).abs_diff(that.unwrap_or_default()) <= SLACK
+        })
+    };
+    agrees(held, &wanted) && agrees(&wanted, held)
+}

@@ -1,0 +1,237 @@
+//! Lowers a rule to the kernel's expressions, the way `nft` does, so that it lists the way it prints.
+
+use std::net::IpAddr;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use netlink_packet_core::DefaultNla;
+use netlink_packet_netfilter::nftables::{ExpressionAttribute, Expressions, ListAttribute};
+use rustables::expr::{
+    Bitwise, Cmp, CmpOp, Counter, IcmpCode, Immediate, Lookup, Meta, MetaType, Payload, RawExpression,
+    Register, Reject, RejectType, VerdictKind,
+};
+use rustables::{ProtocolFamily, sys};
+
+use crate::net::Family;
+use crate::ruleset::{Field, Match, Operand, Rule, Value, Verdict};
+
+/// An expression that `rustables` cannot encode.
+pub type Extra = ListAttribute<ExpressionAttribute>;
+
+/// A rule's expressions. Each empty one in `list` holds the place of the next of `extras`.
+#[derive(Default)]
+pub struct Program {
+    pub list: Vec<RawExpression>,
+    pub extras: Vec<Extra>,
+    family: Option<Family>,
+    protocol: Option<u8>,
+}
+
+/// Where a field's value comes from.
+enum Source {
+    Meta(MetaType),
+    /// Base, offset and length.
+    Payload(u32, u32, u32),
+    Conntrack(u32),
+}
+
+const REGISTER: u32 = 1;
+/// The same register, counted in the four-byte slots that the parts of a joined key fill.
+const FIRST_SLOT: u32 = 8;
+const META_TIME: u32 = 30;
+
+impl Program {
+    pub fn of(rule: &Rule) -> Self {
+        let mut program = Self::default();
+        rule.matches.iter().for_each(|matched| program.test(matched));
+        program.decide(&rule.verdict);
+        program
+    }
+
+    fn push(&mut self, expression: impl Into<RawExpression>) {
+        self.list.push(expression.into());
+    }
+
+    /// Adds an expression whose attributes are all numbers.
+    fn push_extra(&mut self, name: &str, attributes: &[(u16, u32)]) {
+        let number = |&(kind, value): &(u16, u32)| DefaultNla::new(kind, value.to_be_bytes().into());
+        let attributes = attributes.iter().map(number).collect();
+        let data = Expressions::Other { expression_type: name.into(), attributes };
+        let element = vec![ExpressionAttribute::Name(name.into()), ExpressionAttribute::Data(data)];
+        self.extras.push(ListAttribute::Element(element));
+        self.list.push(RawExpression::default());
+    }
+
+    fn test(&mut self, matched: &Match) {
+        match matched {
+            Match::Is { field, negated, operand } => self.compare(*field, *negated, operand),
+            Match::In(fields, set) => {
+                fields.iter().for_each(|field| self.require(*field));
+                let mut slot = 0;
+                for field in fields {
+                    slot += self.load(source(*field), slot);
+                }
+                self.push(Lookup::default().with_set(set).with_sreg(Register::Reg1));
+            }
+            Match::Bytes { offset, bytes } => {
+                self.load(
+                    Source::Payload(sys::NFT_PAYLOAD_TRANSPORT_HEADER, *offset as u32, bytes.len() as u32),
+                    0,
+                );
+                if bytes.iter().any(u8::is_ascii_alphabetic) {
+                    self.mask(Match::caseless_mask(bytes));
+                }
+                self.push(Cmp::new(CmpOp::Eq, bytes.to_ascii_uppercase()));
+            }
+            Match::Before(time) => self.compare_time(CmpOp::Lt, *time),
+            Match::Since(time) => self.compare_time(CmpOp::Gte, *time),
+        }
+    }
+
+    fn compare(&mut self, field: Field, negated: bool, operand: &Operand) {
+        self.require(field);
+        self.load(source(field), 0);
+        let bytes = match operand {
+            Operand::Value(value) => bytes_of(*value),
+            Operand::Network(network) => {
+                self.mask(bytes_of(Value::Address(network.netmask())));
+                bytes_of(Value::Address(network.network()))
+            }
+            Operand::Name(pattern) => match pattern.prefix() {
+                Some(prefix) => prefix.into(),
+                None => format!("{:\0<16}", pattern.as_str()).into(),
+            },
+        };
+        self.push(Cmp::new(if negated { CmpOp::Neq } else { CmpOp::Eq }, bytes));
+        match (negated, operand) {
+            (false, Operand::Value(Value::Family(family))) => self.family = Some(*family),
+            (false, Operand::Value(Value::Protocol(protocol))) => self.protocol = Some(*protocol),
+            _ => {}
+        }
+    }
+
+    /// Tests the family and the protocol that a field takes for granted, unless the rule already has.
+    fn require(&mut self, field: Field) {
+        if let Some(family) = field.family().filter(|&family| self.family != Some(family)) {
+            self.compare(Field::Family, false, &Value::Family(family).into());
+        }
+        if let Some(protocol) = field.protocol().filter(|&protocol| self.protocol != Some(protocol)) {
+            self.compare(Field::Protocol, false, &Value::Protocol(protocol).into());
+        }
+    }
+
+    /// Loads a value at `slot`, and returns how many slots it fills.
+    fn load(&mut self, source: Source, slot: u32) -> u32 {
+        let register = if slot == 0 { REGISTER } else { FIRST_SLOT + slot };
+        match source {
+            Source::Meta(key) if slot == 0 => self.push(Meta::new(key)),
+            Source::Meta(key) => self.load_meta(key as u32, register),
+            Source::Conntrack(key) => {
+                self.push_extra("ct", &[(sys::NFTA_CT_DREG, register), (sys::NFTA_CT_KEY, key)]);
+            }
+            Source::Payload(base, offset, length) if slot == 0 => {
+                let payload = Payload::default().with_base(base).with_offset(offset).with_len(length);
+                self.push(payload.with_dreg(Register::Reg1));
+            }
+            Source::Payload(base, offset, length) => self.push_extra(
+                "payload",
+                &[
+                    (sys::NFTA_PAYLOAD_DREG, dumped_form(register)),
+                    (sys::NFTA_PAYLOAD_BASE, base),
+                    (sys::NFTA_PAYLOAD_OFFSET, offset),
+                    (sys::NFTA_PAYLOAD_LEN, length),
+                ],
+            ),
+        }
+        if let Source::Payload(.., length) = source { length.div_ceil(4) } else { 1 }
+    }
+
+    fn load_meta(&mut self, key: u32, register: u32) {
+        self.push_extra("meta", &[(sys::NFTA_META_DREG, dumped_form(register)), (sys::NFTA_META_KEY, key)]);
+    }
+
+    fn mask(&mut self, mask: Vec<u8>) {
+        let zeros = vec![0; mask.len()];
+        self.push(Bitwise::new(mask, zeros).expect("the lengths are equal"));
+    }
+
+    fn compare_time(&mut self, op: CmpOp, time: SystemTime) {
+        self.load_meta(META_TIME, REGISTER);
+        // A comparison goes byte by byte, so the number must be big-endian first.
+        self.push_extra(
+            "byteorder",
+            &[
+                (sys::NFTA_BYTEORDER_SREG, REGISTER),
+                (sys::NFTA_BYTEORDER_DREG, REGISTER),
+                (sys::NFTA_BYTEORDER_OP, sys::NFT_BYTEORDER_HTON),
+                (sys::NFTA_BYTEORDER_LEN, 8),
+                (sys::NFTA_BYTEORDER_SIZE, 8),
+            ],
+        );
+        let nanoseconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        self.push(Cmp::new(op, nanoseconds.to_be_bytes()));
+    }
+
+    fn decide(&mut self, verdict: &Verdict) {
+        if verdict.refuses() {
+            self.push(Counter::default());
+        }
+        let kind = match verdict {
+            Verdict::Reject => {
+                let reject = Reject::default().with_type(RejectType::IcmpxUnreach);
+                return self.push(reject.with_icmp_code(IcmpCode::AdminProhibited));
+            }
+            Verdict::Reset => return self.push(Reject::default().with_type(RejectType::TcpRst)),
+            Verdict::Accept => VerdictKind::Accept,
+            Verdict::Drop => VerdictKind::Drop,
+            Verdict::Return => VerdictKind::Return,
+            Verdict::Jump(chain) => VerdictKind::Jump { chain: chain.clone() },
+            Verdict::Goto(chain) => VerdictKind::Goto { chain: chain.clone() },
+        };
+        self.push(Immediate::new_verdict(kind));
+    }
+}
+
+/// The kernel reports a slot that starts a 16-byte register under that register's number.
+fn dumped_form(register: u32) -> u32 {
+    match register.checked_sub(FIRST_SLOT) {
+        Some(slot) if slot % 4 == 0 => REGISTER + slot / 4,
+        _ => register,
+    }
+}
+
+fn source(field: Field) -> Source {
+    let network = |offset, length| Source::Payload(sys::NFT_PAYLOAD_NETWORK_HEADER, offset, length);
+    let transport = |offset, length| Source::Payload(sys::NFT_PAYLOAD_TRANSPORT_HEADER, offset, length);
+    match field {
+        Field::InIndex => Source::Meta(MetaType::Iif),
+        Field::OutIndex => Source::Meta(MetaType::Oif),
+        Field::InName => Source::Meta(MetaType::IifName),
+        Field::OutName => Source::Meta(MetaType::OifName),
+        Field::Family => Source::Meta(MetaType::NfProto),
+        Field::Protocol => Source::Meta(MetaType::L4Proto),
+        Field::Mark => Source::Meta(MetaType::Mark),
+        Field::User => Source::Meta(MetaType::SkUid),
+        Field::Source(family) => family.pick(network(12, 4), network(8, 16)),
+        Field::Destination(family) => family.pick(network(16, 4), network(24, 16)),
+        Field::HopLimit => network(7, 1),
+        Field::SourcePort(_) => transport(0, 2),
+        Field::DestinationPort(_) => transport(2, 2),
+        Field::IcmpType(_) => transport(0, 1),
+        Field::IcmpCode(_) => transport(1, 1),
+        Field::Direction => Source::Conntrack(sys::NFT_CT_DIRECTION),
+    }
+}
+
+/// Packet fields are big-endian; what the kernel knows about a packet is in the host's order.
+pub fn bytes_of(value: Value) -> Vec<u8> {
+    match value {
+        Value::Address(IpAddr::V4(address)) => address.octets().into(),
+        Value::Address(IpAddr::V6(address)) => address.octets().into(),
+        Value::Family(family) => vec![family.pick(ProtocolFamily::Ipv4, ProtocolFamily::Ipv6) as u8],
+        Value::Protocol(byte) | Value::Byte(byte) => vec![byte],
+        Value::Port(port) => port.to_be_bytes().into(),
+        Value::Id(number) | Value::Mark(number) => number.to_ne_bytes().into(),
+        Value::Loopback => 1u32.to_ne_bytes().into(),
+        Value::Reply => vec![1],
+    }
+}

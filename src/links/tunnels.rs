@@ -1,0 +1,101 @@
+//! Which links are tunnels, and what about the network could change where they come out.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
+use crate::net::InterfacePattern;
+
+/// How tunnels are told from other links.
+pub struct Selection<'a> {
+    pub named: &'a [InterfacePattern],
+    pub autodetect: bool,
+    pub trusted: &'a [InterfacePattern],
+    /// The VPN's servers.
+    pub servers: BTreeSet<IpAddr>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tunnels {
+    pub links: Vec<Link>,
+    /// Those among them that no pattern names.
+    pub detected: Vec<InterfacePattern>,
+    /// The addresses that only tunnels have.
+    pub addresses: BTreeSet<IpAddr>,
+    /// Routes into a tunnel, to a server, or to everywhere: when they change, the exit may have.
+    pub routes: BTreeSet<Route>,
+}
+
+impl Tunnels {
+    pub fn find(network: &Network, selection: &Selection) -> Self {
+        let carriers =
+            if selection.autodetect { carriers(network, &selection.servers) } else { BTreeSet::new() };
+        let mut found = Self::default();
+        let mut other_addresses = BTreeSet::new();
+        for link in network.links.values() {
+            let listed =
+                |patterns: &[InterfacePattern]| patterns.iter().any(|pattern| pattern.matches(&link.name));
+            let detectable = selection.autodetect
+                && link.is_surely_a_tunnel()
+                && !listed(selection.trusted)
+                && !carriers.contains(&link.index);
+            if !listed(selection.named) {
+                let Some(name) = detectable.then(|| InterfacePattern::exactly(&link.name)).flatten() else {
+                    other_addresses.extend(link.routable_addresses());
+                    continue;
+                };
+                found.detected.push(name);
+            }
+            found.addresses.extend(link.routable_addresses());
+            found.links.push(link.clone());
+        }
+        found.addresses.retain(|address| !other_addresses.contains(address));
+        let matters = |route: &&Route| {
+            route.destination.prefix_len() <= 1
+                || found.links.iter().any(|link| link.index == route.link)
+                || route.gateway.is_some()
+                    && route.destination.prefix_len() == route.destination.max_prefix_len()
+        };
+        found.routes = network.routes.iter().filter(matters).copied().collect();
+        found
+    }
+
+    pub fn up(&self) -> impl Iterator<Item = &Link> {
+        self.links.iter().filter(|link| link.up)
+    }
+
+    /// Default routes, and the halves that VPN clients cover them with.
+    pub fn default_routes(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter().filter(|route| route.destination.prefix_len() <= 1)
+    }
+}
+
+impl Link {
+    /// A CLAT is a tun device too, but it leads straight to the ISP. Only its address gives it away for
+    /// certain, so a tun device with none is not taken yet.
+    fn is_surely_a_tunnel(&self) -> bool {
+        let is_clat_address =
+            |address| matches!(address, IpAddr::V4(v4) if v4.to_bits() >> 3 == 0xc000_0000 >> 3);
+        let is_clat = ["clat", "v4-", "nat64", "tayga"].iter().any(|prefix| self.name.starts_with(prefix))
+            || self.routable_addresses().any(is_clat_address);
+        match self.kind {
+            LinkKind::WireGuard => true,
+            LinkKind::Tunnel => !is_clat && self.routable_addresses().next().is_some(),
+            LinkKind::Ambiguous | LinkKind::Other => false,
+        }
+    }
+}
+
+/// The links that carry the VPN itself. A client keeps its own packets out of the tunnel by a narrow route to
+/// the one server in use, or by leaving the main table alone, so the narrowest route to any server tells.
+fn carriers(network: &Network, servers: &BTreeSet<IpAddr>) -> BTreeSet<u32> {
+    let reaches_a_server = |route: &&Route| {
+        let (first, last) = (route.destination.network(), route.destination.broadcast());
+        route.table == MAIN_TABLE && servers.range(first..=last).next().is_some()
+    };
+    let rank = |route: &Route| (route.destination.prefix_len(), Reverse(route.metric));
+    let routes = network.routes.iter().filter(reaches_a_server);
+    let best = routes.clone().map(rank).max();
+    routes.filter(|route| Some(rank(route)) == best).map(|route| route.link).collect()
+}

@@ -1,0 +1,141 @@
+//! What a rule can ask of a packet.
+
+use std::net::IpAddr;
+use std::time::SystemTime;
+
+use ipnet::IpNet;
+
+use crate::net::{Family, InterfacePattern, Transport};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Match {
+    /// The field is the operand, or with `negated` is not. As in nft, either way the packet must be of the
+    /// family and protocol that the field belongs to.
+    Is { field: Field, negated: bool, operand: Operand },
+    /// The fields, joined, are in the named set.
+    In(Vec<Field>, String),
+    /// These bytes stand at this offset from the transport header, letters in either case. 16 at most.
+    Bytes { offset: usize, bytes: Vec<u8> },
+    /// The wall clock has not reached this time.
+    Before(SystemTime),
+    /// The wall clock has reached this time.
+    Since(SystemTime),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Operand {
+    Value(Value),
+    Network(IpNet),
+    Name(InterfacePattern),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Field {
+    InIndex,
+    OutIndex,
+    InName,
+    OutName,
+    Family,
+    Protocol,
+    Mark,
+    User,
+    Source(Family),
+    Destination(Family),
+    HopLimit,
+    /// With no transport, of whichever protocol the packet has.
+    SourcePort(Option<Transport>),
+    DestinationPort(Option<Transport>),
+    IcmpType(Family),
+    IcmpCode(Family),
+    Direction,
+}
+
+impl Field {
+    pub fn is(self, operand: impl Into<Operand>) -> Match {
+        Match::Is { field: self, negated: false, operand: operand.into() }
+    }
+
+    pub fn is_not(self, operand: impl Into<Operand>) -> Match {
+        Match::Is { field: self, negated: true, operand: operand.into() }
+    }
+
+    pub fn within(self, set: impl Into<String>) -> Match {
+        Match::In(vec![self], set.into())
+    }
+
+    /// The family that a packet must have for this field to exist.
+    pub fn family(self) -> Option<Family> {
+        match self {
+            Self::Source(f) | Self::Destination(f) | Self::IcmpType(f) | Self::IcmpCode(f) => Some(f),
+            Self::HopLimit => Some(Family::V6),
+            _ => None,
+        }
+    }
+
+    /// The protocol that a packet must have for this field to exist.
+    pub fn protocol(self) -> Option<u8> {
+        match self {
+            Self::SourcePort(transport) | Self::DestinationPort(transport) => transport.map(|t| t as u8),
+            Self::IcmpType(family) | Self::IcmpCode(family) => Some(family.pick(1, 58)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Value {
+    Address(IpAddr),
+    Family(Family),
+    Protocol(u8),
+    Port(u16),
+    /// An ICMP type or code, or a hop limit.
+    Byte(u8),
+    /// An interface's index, or a user's.
+    Id(u32),
+    Mark(u32),
+    /// The index of `lo`, in every network namespace.
+    Loopback,
+    /// The direction opposite to a connection's first packet.
+    Reply,
+}
+
+/// The type of one part of a set's key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Address(Family),
+    Family,
+    Protocol,
+    Port,
+    Interface,
+}
+
+impl From<Value> for Operand {
+    fn from(value: Value) -> Self {
+        Self::Value(value)
+    }
+}
+
+impl From<IpNet> for Operand {
+    fn from(network: IpNet) -> Self {
+        Self::Network(network)
+    }
+}
+
+impl From<&InterfacePattern> for Operand {
+    fn from(pattern: &InterfacePattern) -> Self {
+        Self::Name(pattern.clone())
+    }
+}
+
+impl From<Transport> for Value {
+    fn from(transport: Transport) -> Self {
+        Self::Protocol(transport as u8)
+    }
+}
+
+impl Match {
+    /// The mask under which `Match::Bytes` compares: it drops the bit that tells a letter's case.
+    pub fn caseless_mask(bytes: &[u8]) -> Vec<u8> {
+        bytes.iter().map(|b| if b.is_ascii_alphabetic() { 0xdf } else { 0xff }).collect()
+    }
+}

@@ -145,7 +145,7 @@ impl Daemon {
         });
     }
 
-/// Waits until `state.json` has this value in this field.
+    /// Waits until `state.json` has this value in this field.
     #[track_caller]
     pub fn reports(&self, field: &str, value: impl Into<Value>) {
         let value = value.into();

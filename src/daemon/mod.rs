@@ -17,12 +17,12 @@ mod start;
 pub mod state;
 pub mod store;
 pub mod survey;
+mod systemd;
 mod task;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::Signal;
 use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
@@ -40,6 +40,7 @@ use self::state::Publisher;
 pub use self::state::State;
 pub use self::store::Store;
 use self::survey::Survey;
+use self::systemd::{Notice, notify};
 use crate::config::Location;
 use crate::guard::{self, Effect, Event, Exit, Machine, Moment, Stance};
 use crate::links::Network;
@@ -83,7 +84,7 @@ impl Daemon {
             let wake_at = self.settle();
             let now = clock::now();
             if beat_at.is_some_and(|at| at <= now) {
-                notify(&[NotifyState::Watchdog]);
+                notify(Notice::Watchdog);
                 beat_at = heartbeat.map(|interval| now + interval);
             }
             let sleep = async {
@@ -123,7 +124,7 @@ impl Daemon {
                 _ = inputs.interrupt.recv() => break,
             }
         }
-        notify(&[NotifyState::Stopping]);
+        notify(Notice::Stopping);
         if self.state.fingerprint.as_ref().is_some_and(|fingerprint| fingerprint.has_table()) {
             warn!("stopping, but the rules stay in force; to lift them, run `sudo dezhban panic`");
         } else {
@@ -209,9 +210,4 @@ impl Daemon {
             self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });
         }
     }
-}
-
-/// Outside systemd this does nothing, and a failure to reach it is no reason to stop guarding.
-fn notify(states: &[NotifyState]) {
-    let _ = sd_notify::notify(states);
 }

@@ -1,10 +1,9 @@
 //! Says what is true: in the log, to systemd, and in `state.json`.
 
-use sd_notify::NotifyState;
 use tracing::{error, info, warn};
 
 use super::state::{Tunnel, timestamp};
-use super::{Daemon, State, notify};
+use super::{Daemon, Notice, State, notify};
 use crate::guard::{Passage, Posture};
 use crate::links::LinkKind;
 use crate::text::printable;
@@ -121,7 +120,7 @@ impl Daemon {
                 .map(|at| format!("; off at {at} unless confirmed"))
                 .unwrap_or_default();
             let line = format!("{posture}: {}{trial}", new.reason);
-            notify(&[NotifyState::Status(&line)]);
+            notify(Notice::Status(line.clone()));
             if matches!(posture, Posture::Guard | Posture::Allow) {
                 info!("posture {line}")
             } else {

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tracing::{error, info, warn};
 
 use super::control::{Reply, Request};
 use super::store::Switch;
-use super::{Choice, Daemon, Failure, log, notify, recall};
+use super::{Choice, Daemon, Failure, Notice, log, notify, recall};
 use crate::guard::{Command, Event};
 use crate::text::show_duration;
 
@@ -66,7 +65,7 @@ impl Daemon {
             self.choice.error = Some(refusal.clone());
             Failure::bad_config(refusal)
         })?;
-        notify(&[NotifyState::Reloading]);
+        notify(Notice::Reloading);
         self.choice = Choice { config, source: Some(source), error: None };
         self.adopt_config();
         self.locator.forget();
@@ -75,7 +74,7 @@ impl Daemon {
         self.tell(Event::Policy(self.choice.config.guard.policy.clone()));
         self.settle();
         info!("reloaded {}", self.location.path().display());
-        notify(&[NotifyState::Ready]);
+        notify(Notice::Ready);
         Ok(self.choice.config.warnings.iter().map(ToString::to_string).collect())
     }
 

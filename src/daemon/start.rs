@@ -3,13 +3,12 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::info;
 
 use super::{
-    Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Publisher,
+    Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Notice, Publisher,
     Refresher, State, Store, Survey, clock, lock, log, notify, recall,
 };
 use crate::config::Location;
@@ -93,7 +92,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     daemon.tell(Event::Tick);
     daemon.settle();
     daemon.enforcer.result.clone().map_err(Failure::new)?;
-    notify(&[NotifyState::Ready]);
+    notify(Notice::Ready);
     daemon.serve(inputs).await;
     Ok(())
 }

@@ -103,7 +103,7 @@ pub fn path_mtu(table: &mut Ruleset) -> Vec<Rule> {
     let comment = "tell a guest that its packet is too big";
     vec![
         Rule::accept(
-            [byte(Field::IcmpType(v4), 3), to_lan(table, v4), byte(Field::IcmpCode(v4), 4)],
+            [byte(Field::IcmpType(v4), 3), byte(Field::IcmpCode(v4), 4), to_lan(table, v4)],
             comment,
         ),
         Rule::accept([byte(Field::IcmpType(v6), 2), to_lan(table, v6)], comment),

@@ -1,1 +1,133 @@
+//! The posture machine's timing, one story at a time. `model` checks its safety.
 
+use std::time::Duration;
+
+use super::exits::GRACE;
+use super::*;
+
+const POLL: Duration = Duration::from_secs(30);
+const TUNNEL: Exit = Exit { index: 7, generation: 1 };
+
+pub(super) fn located(code: &str) -> Sample {
+    Sample::Located(code.parse().unwrap())
+}
+
+pub(super) fn refusing_iran() -> Policy {
+    Policy { guards_vpn: true, blocked_countries: ["IR".parse().unwrap()].into(), ..Policy::default() }
+}
+
+struct Story {
+    machine: Machine,
+    now: Moment,
+    asking: bool,
+}
+
+impl Story {
+    fn with_new_tunnel(policy: Policy) -> Self {
+        let machine = Machine::new(policy, &[].into(), Resumed::default(), Moment::ZERO);
+        let mut story = Self { machine, now: Moment::ZERO, asking: false };
+        assert_eq!(story.machine.wake_at(), None);
+        story.tell(Event::Exits([TUNNEL].into()));
+        story
+    }
+
+    fn settled() -> Self {
+        let mut story = Self::with_new_tunnel(refusing_iran());
+        story.answer(located("DE"));
+        story
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.asking |= self.machine.handle(event, self.now).contains(&Effect::Locate);
+    }
+
+    /// Waits for the next lookup, and answers it.
+    fn answer(&mut self, sample: Sample) {
+        while !self.asking {
+            self.now = self.machine.wake_at().unwrap();
+            self.tell(Event::Tick);
+        }
+        self.asking = false;
+        self.tell(Event::Located(vec![(TUNNEL, sample)]));
+    }
+
+    /// How long it takes until these answers bring this posture.
+    fn time_until(&mut self, sample: Sample, posture: Posture) -> Duration {
+        let start = self.now;
+        while self.machine.posture() != posture {
+            assert!(self.now < start + POLL * 10);
+            self.answer(sample);
+        }
+        self.now - start
+    }
+}
+
+#[test]
+fn a_new_link_is_judged_back_to_back_and_a_settled_one_a_poll_apart() {
+    assert_eq!(
+        Story::with_new_tunnel(refusing_iran()).time_until(located("IR"), Posture::FullBlock),
+        Duration::ZERO
+    );
+    let mut story = Story::settled();
+    assert_eq!(story.time_until(located("IR"), Posture::FullBlock), POLL * 3);
+    assert_eq!(story.time_until(located("DE"), Posture::Guard), POLL * 3);
+}
+
+#[test]
+fn the_way_out_of_an_unknown_block_is_back_to_back() {
+    let mut story = Story::settled();
+    assert_eq!(story.time_until(Sample::Failed, Posture::FullBlock), POLL * 3);
+    assert_eq!(story.time_until(located("DE"), Posture::Guard), POLL);
+}
+
+#[test]
+fn a_silent_new_link_is_blocked_when_its_grace_ends_however_many_hints_come() {
+    let mut story = Story::with_new_tunnel(refusing_iran());
+    while story.machine.posture() == Posture::Guard && story.now < POLL {
+        story.tell(Event::Hint);
+        story.answer(Sample::Failed);
+    }
+    assert!((GRACE..GRACE + Duration::from_secs(1)).contains(&story.now), "{:?}", story.now);
+}
+
+#[test]
+fn one_agreeing_reading_starts_the_count_again() {
+    let mut story = Story::settled();
+    for code in ["IR", "IR", "DE", "IR", "IR"] {
+        story.answer(located(code));
+    }
+    assert_eq!(story.machine.posture(), Posture::Guard);
+    story.answer(Sample::Failed);
+    assert_eq!(story.machine.posture(), Posture::FullBlock);
+}
+
+#[test]
+fn a_flapping_link_into_a_forbidden_country_is_still_cut() {
+    let mut story = Story::with_new_tunnel(refusing_iran());
+    for _ in 0..3 {
+        story.answer(located("IR"));
+        story.tell(Event::Exits([].into()));
+        story.tell(Event::Exits([TUNNEL].into()));
+    }
+    assert_eq!(story.machine.posture(), Posture::FullBlock);
+}
+
+#[test]
+fn waking_takes_back_a_tunnels_verification() {
+    let mut story = Story::with_new_tunnel(Policy { verify_first: true, ..refusing_iran() });
+    (0..3).for_each(|_| story.answer(located("DE")));
+    assert_eq!((story.machine.passage(), story.now), (Passage::Verified([7].into()), Duration::ZERO));
+    story.tell(Event::Woke);
+    assert!(story.asking && story.machine.passage() == Passage::Verified([].into()));
+}
+
+#[test]
+fn emptying_the_list_opens_at_once_but_a_block_by_hand_stays() {
+    let mut story = Story::with_new_tunnel(refusing_iran());
+    story.time_until(located("IR"), Posture::FullBlock);
+    story.tell(Event::Command(Command::Block));
+    story.tell(Event::Policy(Policy { blocked_countries: [].into(), ..refusing_iran() }));
+    assert_eq!((story.machine.posture(), story.machine.wake_at()), (Posture::FullBlock, None));
+    story.tell(Event::Command(Command::Unblock));
+    assert_eq!(story.machine.posture(), Posture::Guard);
+}

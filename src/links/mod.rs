@@ -26,11 +26,20 @@ pub async fn snapshot() -> io::Result<Network> {
     let dump = Box::pin(async move {
         let mut network = Network::default();
         // One after the other: a socket serves one dump at a time.
-        let mut apply = |message| { network.apply(&message); ready(Ok(())) };
+        let mut apply = |message| {
+            network.apply(&message);
+            ready(Ok(()))
+        };
         handle.link().get().execute().map_ok(Message::NewLink).try_for_each(&mut apply).await?;
         handle.address().get().execute().map_ok(Message::NewAddress).try_for_each(&mut apply).await?;
-        handle.route().get(RouteMessage::default()).execute().map_ok(Message::NewRoute).try_for_each(&mut apply).await?;
-Ok::<_, rtnetlink::Error>(network)
+        handle
+            .route()
+            .get(RouteMessage::default())
+            .execute()
+            .map_ok(Message::NewRoute)
+            .try_for_each(&mut apply)
+            .await?;
+        Ok::<_, rtnetlink::Error>(network)
     });
     match select(dump, connection).await {
         Either::Left((network, _)) => network.map_err(io::Error::other),

@@ -1,0 +1,69 @@
+//! Finding and checking the config, and the exit codes.
+
+use crate::Folder;
+
+const GOOD: &str = "{ // café\n\"vpn\": { \"enabled\": true, \"tunnelInterfaces\": [\"wg0\"], \"endpoints\": [\"203.0.113.7\"] } }\n";
+
+#[test]
+fn the_flag_wins_over_the_variable_before_or_after_the_command() {
+    let folder = Folder::with(&[("dezhban.json", b"{"), ("good.json", GOOD.as_bytes())]);
+    let codes = ["validate", "--config good.json validate", "validate --config good.json"]
+        .map(|line| folder.run(line).code);
+    assert_eq!(codes, [78, 0, 0]);
+}
+
+#[test]
+fn a_bad_config_is_named_by_file_line_and_cause_in_text_and_json() {
+    let folder = Folder::with(&[("dezhban.json", b"{\n\n  \"hysterisis\": 2\n}")]);
+    for command in ["validate", "print-rules", "run --dry-run"] {
+        let ran = folder.run(command);
+        assert_eq!(ran.code, 78);
+        assert!(
+            ran.err
+                .contains("dezhban.json:3: hysterisis: unknown key; the nearest known key is \"hysteresis\"")
+        );
+    }
+    let report = folder.run("validate --json").json();
+    assert_eq!((&report["valid"], &report["errors"][0]["line"]), (&false.into(), &3.into()));
+}
+
+#[test]
+fn a_file_that_is_missing_endless_or_a_folder_is_refused() {
+    for (path, cause) in
+        [("absent.json", "No such file"), ("/dev/zero", "over the limit of 4 MiB"), (".", "directory")]
+    {
+        let ran = Folder::with(&[]).run(&format!("validate --config {path}"));
+        assert!(ran.code == 78 && ran.err.contains(cause), "{}", ran.err);
+    }
+}
+
+#[test]
+fn a_config_saved_on_windows_gives_the_same_rules() {
+    let saved = format!("\u{feff}{}", GOOD.replace('\n', "\r\n").replace("enabled", "Enabled"));
+    let utf16: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let rules = |bytes| Folder::with(&[("dezhban.json", bytes)]).run("print-rules --config-only").out;
+    assert!(rules(GOOD.as_bytes()).contains("oifname \"wg0\" accept"));
+    assert_eq!(rules(&utf16), rules(GOOD.as_bytes()));
+}
+
+#[test]
+fn a_mistaken_command_line_exits_with_2() {
+    let folder = Folder::with(&[]);
+    for line in [
+        "",
+        "dance",
+        "pause",
+        "pause soon",
+        "pause 0s",
+        "print-rules --mode open",
+        "run --dry-run --simulate-country XX",
+    ] {
+        assert_eq!(folder.run(line).code, 2, "{line}");
+    }
+}
+
+#[test]
+fn a_command_for_the_daemon_says_when_there_is_none() {
+    let ran = Folder::with(&[]).run("block");
+    assert!(ran.code == 1 && ran.err.contains("not running"), "{}", ran.err);
+}

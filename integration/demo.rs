@@ -14,7 +14,7 @@ use self::lab::{Daemon, Flood, Geo, HOST, Lab, SITE, dezhban};
 
 /// Watches for two seconds, and returns how many packets reached the exit and the ISP.
 fn watch(lab: &Lab, sender: &Flood) -> (u64, u64) {
-    let (at_exit, at_isp, before) = (lab.at_exit(FLOOD), lab.on_uplink(FLOOD), sender.sent());
+    let (before, at_exit, at_isp) = (sender.sent(), lab.at_exit(FLOOD), lab.on_uplink(FLOOD));
     std::thread::sleep(Duration::from_secs(2));
     let (through, leaked) = (at_exit.packets(), at_isp.packets());
     println!(

@@ -122,12 +122,16 @@ impl Daemon {
 
     /// Returns once the daemon has said that it is ready.
     pub fn run(command: &mut Command) -> Self {
+        let daemon = Self::spawn(command);
+        daemon.notifies("READY=1");
+        daemon
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
         let path = format!("{WORK}/notify{}", unique());
         let systemd = UnixDatagram::bind(&path).unwrap();
         systemd.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
-        let daemon = Self { process: HOST.spawn(command.env("NOTIFY_SOCKET", path)), systemd };
-        daemon.notifies("READY=1");
-        daemon
+        Self { process: HOST.spawn(command.env("NOTIFY_SOCKET", path)), systemd }
     }
 
     /// Waits for a message to systemd that contains `text`.

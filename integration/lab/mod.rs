@@ -8,6 +8,7 @@
 //! The test process lives in `host`. The same "internet" addresses exist in both `isp` and `vpn`, so a packet
 //! reaches one or the other by the way it left. Packets are counted there, by tables that the product never sees.
 
+pub mod cgroup;
 pub mod daemon;
 pub mod dns;
 pub mod geo;

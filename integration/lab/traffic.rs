@@ -24,8 +24,19 @@ pub struct Counter {
 
 impl Counter {
     pub fn new(node: Node, family: &str, hook: &str, matching: &str) -> Self {
+        Self::at(node, family, &format!("{hook} priority -400"), matching)
+    }
+
+    /// Counts what the host's own programs get to see.
+    pub fn after_dezhban(matching: &str) -> Self {
+        Self::at(super::HOST, "inet", "input priority 400", matching)
+    }
+
+    fn at(node: Node, family: &str, hook: &str, matching: &str) -> Self {
         let table = format!("{family} count{}", unique());
-        node.sh(&format!("nft 'table {table} {{ chain c {{ type filter hook {hook} priority -400; {matching} counter; }}; }}'"));
+        node.sh(&format!(
+            "nft 'table {table} {{ chain c {{ type filter hook {hook}; {matching} counter; }}; }}'"
+        ));
         Self { node, table }
     }
 
@@ -160,4 +171,31 @@ pub fn echoes(mut stream: &TcpStream) -> bool {
 
 pub fn reaches(node: Node, ip: &str, port: u16) -> bool {
     connect(node, ip, port).is_ok_and(|stream| echoes(&stream))
+}
+
+/// Returns a function that says how many set elements have been added or removed since this call.
+pub fn element_changes() -> impl Fn() -> usize {
+    let mut socket = netlink_sys::Socket::new(netlink_sys::protocols::NETLINK_NETFILTER).unwrap();
+    socket.bind_auto().and_then(|_| socket.add_membership(nix::libc::NFNLGRP_NFTABLES as u32)).unwrap();
+    socket.set_non_blocking(true).unwrap();
+    move || {
+        let (mut events, mut changes) = (0, 0);
+        loop {
+            let datagram = match socket.recv_from_full() {
+                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => break,
+                received => received.expect("there were too many events to hold").0,
+            };
+            let mut rest = datagram.as_slice();
+            while let Ok(message) = netlink_packet_core::NetlinkBuffer::new_checked(rest) {
+                let kind = i32::from(message.message_type() & 0xff);
+                changes += usize::from(
+                    [nix::libc::NFT_MSG_NEWSETELEM, nix::libc::NFT_MSG_DELSETELEM].contains(&kind),
+                );
+                events += 1;
+                rest = &rest[message.length() as usize..];
+            }
+        }
+        assert!(events > 0, "nothing at all was changed");
+        changes
+    }
 }

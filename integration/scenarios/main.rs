@@ -4,13 +4,17 @@
 #[path = "../lab/mod.rs"]
 pub mod lab;
 
+mod access;
+mod bans;
 mod control;
+mod differential;
 mod exits;
 mod faults;
 mod leaks;
 mod living;
 mod modes;
 mod providers;
+mod rules;
 mod table;
 
 /// What nearly every scenario uses.

@@ -13,8 +13,8 @@ pub fn listing() -> Vec<String> {
 }
 
 #[track_caller]
-pub fn printed_rules_list_as_installed(mut daemon: Daemon, mode: &str) {
-    let (installed, printed) = (listing(), attempt_as(NOBODY, &format!("print-rules --mode {mode}")));
+pub fn printed_rules_list_as_installed(mut daemon: Daemon, options: &str) {
+    let (installed, printed) = (listing(), attempt_as(NOBODY, &format!("print-rules {options}")));
     daemon.end(SIGKILL);
     HOST.sh(&format!("nft delete table inet dezhban; nft -f {}", scratch("printed.nft", printed.stdout)));
     let loaded = listing();
@@ -29,7 +29,7 @@ pub fn printed_rules_list_as_installed(mut daemon: Daemon, mode: &str) {
                 rule.split_once(" comment \"").unwrap_or_else(|| panic!("no comment: {rule}"));
             assert_eq!(
                 rule.contains("counter"),
-                rule.ends_with("drop") || rule.contains("reject "),
+                rule.ends_with("drop") || rule.contains("reject ") || rule.ends_with("goto refuse"),
                 "{rule}"
             );
         }
@@ -63,7 +63,7 @@ fn printed_rules_load_and_list_as_the_daemons_own() {
             daemon.reports("enforcing", true);
             eventually("the endpoint is resolved", || state_file()["endpoints"].to_string().contains(SERVER));
             dezhban(command);
-            printed_rules_list_as_installed(daemon, mode);
+            printed_rules_list_as_installed(daemon, &format!("--mode {mode}"));
         }
     });
 }

@@ -85,7 +85,7 @@ fn payload() -> String {
 fn first_boot(lab: &Lab, image: &str) {
     let guest = Guest::power_on(lab, image);
     let unguarded = lab.leaks();
-    guest.sh("mount /dev/vdb /mnt; cp /mnt/* /opt; cd /opt
+    guest.sh("mount /dev/vdb /mnt; cp -r /mnt/* /opt; cd /opt
          cp sender.service /etc/systemd/system; cp eth0.network /etc/systemd/network
          install -m 600 wg0.conf /etc/wireguard; networkctl reload; systemctl enable --now sender");
     lab::within(guest::PATIENCE, "the sender leaks unguarded", || unguarded.packets() > 0);

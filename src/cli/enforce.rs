@@ -18,19 +18,20 @@ use crate::guard::Posture;
 use crate::host::processes;
 use crate::kernel::Kernel;
 
-const PATIENCE: Duration = Duration::from_secs(10);
-/// A reload may have large lists to read.
-const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(20);
+/// For commands that may have large lists to load.
+const LIST_PATIENCE: Duration = Duration::from_secs(120);
 /// After this `panic` takes the daemon for hung.
 const PANIC_PATIENCE: Duration = Duration::from_secs(1);
 
 /// `None` if no daemon is running.
-fn ask(request: &Request) -> Result<Option<State>, Failure> {
-    let patience = if matches!(request, Request::Reload) { RELOAD_PATIENCE } else { PATIENCE };
-    match request.send(&Store::from_environment(), patience) {
-        Ok(Reply { error, warnings, state }) => {
-            warnings.iter().for_each(output::warn);
-            error.map_or(Ok(Some(State { time: timestamp(SystemTime::now()), ..state })), Err)
+pub fn ask(request: &Request) -> Result<Option<Reply>, Failure> {
+    let is_slow = matches!(request, Request::Reload | Request::Ban { .. } | Request::Unban { .. });
+    match request.send(&Store::from_environment(), if is_slow { LIST_PATIENCE } else { PATIENCE }) {
+        Ok(mut reply) => {
+            reply.warnings.iter().for_each(output::warn);
+            reply.state.time = timestamp(SystemTime::now());
+            reply.error.take().map_or(Ok(Some(reply)), Err)
         }
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => Ok(None),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -42,17 +43,17 @@ fn ask(request: &Request) -> Result<Option<State>, Failure> {
     }
 }
 
-fn no_daemon() -> Failure {
+pub fn no_daemon() -> Failure {
     Failure::new("the daemon is not running; start it with `sudo systemctl start dezhban`")
 }
 
 pub fn command(request: &Request, out: Output) -> Outcome {
-    let state = ask(request)?.ok_or_else(no_daemon)?;
+    let state = ask(request)?.ok_or_else(no_daemon)?.state;
     out.report(&state, status::headline(&state))
 }
 
 pub fn reload(location: &Location, out: Output) -> Outcome {
-    let state = ask(&Request::Reload)?.ok_or_else(no_daemon)?;
+    let state = ask(&Request::Reload)?.ok_or_else(no_daemon)?.state;
     let file = state.config.clone().unwrap_or_default();
     if location.0.as_ref().is_some_and(|given| given.canonicalize().ok() != std::fs::canonicalize(&file).ok())
     {
@@ -62,7 +63,7 @@ pub fn reload(location: &Location, out: Output) -> Outcome {
 }
 
 pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
-    if let Some(state) = ask(&Request::Arm { revert_after_millis })? {
+    if let Some(Reply { state, .. }) = ask(&Request::Arm { revert_after_millis })? {
         return out.report(&state, status::headline(&state));
     }
     if revert_after_millis.is_some() {

@@ -7,31 +7,38 @@ use serde_json::json;
 
 use super::Outcome;
 use super::output::{self, Output};
+use crate::bans::Ledger;
+use crate::config::lists::Lists;
 use crate::config::{Config, Location};
 use crate::daemon::store::Names;
 use crate::daemon::survey::Survey;
+use crate::daemon::table::Inputs;
 use crate::daemon::{Context, Failure, Store, endpoints};
-use crate::guard::{self, Mode, Passage, Stance};
-use crate::links;
+use crate::guard::{Mode, Passage, Stance};
+use crate::host::cgroups::Tree;
+use crate::links::{self, Network};
+use crate::text::Diagnostic;
 
 const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
 
-fn load(location: &Location) -> Result<Config, Failure> {
+/// The config and the lists that it names, or the first fault in them.
+pub fn load(location: &Location) -> Result<(Config, Lists), Diagnostic> {
     let config = location.load()?;
-    config.warnings.iter().for_each(output::warn);
-    Ok(config)
+    let lists = Lists::load(&config);
+    lists.errors.first().cloned().map_or(Ok((config, lists)), Err)
 }
 
 pub fn validate(location: &Location, out: Output) -> Outcome {
-    let config = match location.load() {
-        Ok(config) => config,
+    let (config, lists) = match load(location) {
+        Ok(loaded) => loaded,
         Err(error) => {
             out.report(&json!({ "valid": false, "errors": [error], "warnings": [] }), "")?;
             return Err(error.into());
         }
     };
+    let warnings: Vec<_> = config.warnings.iter().chain(&lists.warnings).collect();
     if !out.json {
-        config.warnings.iter().for_each(output::warn);
+        warnings.iter().for_each(output::warn);
     }
     let (path, policy) = (location.path(), &config.guard.policy);
     let verdict = if path.exists() { "is valid" } else { "does not exist, so the defaults apply" };
@@ -39,14 +46,16 @@ pub fn validate(location: &Location, out: Output) -> Outcome {
     let countries: Vec<_> = policy.blocked_countries.iter().map(ToString::to_string).collect();
     let countries = if countries.is_empty() { "none".into() } else { countries.join(", ") };
     out.report(
-        &json!({ "valid": true, "errors": [], "warnings": config.warnings }),
+        &json!({ "valid": true, "errors": [], "warnings": warnings }),
         format_args!("{} {verdict}: {mode}; blocked countries: {countries}.\n", path.display()),
     )
 }
 
 pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: bool, out: Output) -> Outcome {
-    let config = load(location)?;
+    let (config, lists) = load(location)?;
+    config.warnings.iter().for_each(output::warn);
     let settings = &config.guard;
+    let is_at_rest = mode.is_none();
     let mode = mode.unwrap_or(if settings.policy.guards_vpn { Mode::Guard } else { Mode::Legacy });
     if mode == Mode::Guard && settings.vpn.tunnels.is_empty() && !settings.vpn.autodetect {
         output::warn("the config names no tunnel, so these rules let nothing out");
@@ -54,24 +63,47 @@ pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: b
     let passage = match mode {
         Mode::Guard if settings.policy.verifies_tunnels() => Passage::Verified([].into()),
         Mode::Guard => Passage::Open,
+        Mode::Legacy if is_at_rest => Passage::Open,
         Mode::Fullblock | Mode::Legacy => Passage::Closed,
     };
-    let survey = if config_only { Survey::default() } else { survey(&config, mode != Mode::Legacy).await? };
-    let stance = Stance { mode, passage, paused_until: None, reverts_at: None };
-    let rules = guard::ruleset(settings, &stance, &survey.surroundings(&settings.vpn)).to_string();
-    out.report(&json!({ "mode": mode, "rules": rules }), &rules)
+    let survey = if config_only { Survey::default() } else { survey(&config).await?.0 };
+    let tree = Tree::find().filter(|_| !config_only);
+    let inputs = Inputs {
+        config: &config,
+        lists: &lists,
+        stance: &Stance { mode, passage, paused_until: None, reverts_at: None },
+        surroundings: &survey.surroundings(&settings.vpn),
+        cgroups: &tree.map(|tree| tree.locate(&config.firewall.apps, &mut |_| {})).unwrap_or_default(),
+        ledger: &Ledger::default(),
+    };
+    for app in config
+        .firewall
+        .apps
+        .iter()
+        .filter(|app| app.owner.is_cgroup() && !inputs.cgroups.contains_key(&app.name))
+    {
+        output::warn(format_args!(
+            "the application {} has no cgroup just now, so no rule leads to its own",
+            app.name
+        ));
+    }
+    let rules = inputs.tables(inputs.firewall()).whole;
+    if out.json {
+        out.report(&json!({ "mode": mode, "rules": rules.to_string() }), "")
+    } else {
+        output::print(rules)
+    }
 }
 
 /// Learns once what the daemon keeps learning.
-async fn survey(config: &Config, with_endpoints: bool) -> Result<Survey, Failure> {
+pub async fn survey(config: &Config) -> Result<(Survey, Network), Failure> {
     let mut survey = Survey::default();
     survey.read_resolvers();
-    if !with_endpoints {
-        return Ok(survey);
-    }
     let vpn = &config.guard.vpn;
     survey.book = Store::from_environment().load::<Names>().ok().flatten().unwrap_or_default().endpoints;
-    let mut answers = endpoints::resolve_all(vpn.endpoint_names().into_iter().cloned().collect());
+    let mut answers = endpoints::resolve_all(
+        vpn.endpoint_names().into_iter().filter(|_| config.guard.policy.guards_vpn).cloned().collect(),
+    );
     let deadline = tokio::time::Instant::now() + RESOLVER_PATIENCE;
     while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
         survey.book.add(&name, &answer.unwrap_or_default());
@@ -79,9 +111,10 @@ async fn survey(config: &Config, with_endpoints: bool) -> Result<Survey, Failure
     for name in vpn.endpoint_names().into_iter().filter(|name| survey.book.addresses(name).next().is_none()) {
         output::warn(format_args!("the endpoint {name} does not resolve, so it has no address here"));
     }
-    survey.observe(&config.guard, &links::snapshot().await.cannot("read the links")?);
+    let network = links::snapshot().await.cannot("read the links")?;
+    survey.observe(&config.guard, &network);
     if vpn.discover_endpoints {
         survey.peers = endpoints::peers_of(survey.tunnels.links.clone()).await.unwrap_or_default();
     }
-    Ok(survey)
+    Ok((survey, network))
 }

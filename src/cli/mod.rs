@@ -1,24 +1,33 @@
 //! Arguments in, output and an exit code out. Each group of commands has a file.
 
+mod bans;
 mod enforce;
+mod exec;
+mod explain;
+mod feed;
 mod look;
 mod output;
 mod set_up;
 mod status;
+mod tcprules;
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
 use self::output::Output;
+use crate::access::Dialect;
 use crate::config::Location;
 use crate::daemon::control::Request;
 use crate::daemon::{self, Context, Failure};
 use crate::guard::Mode;
 use crate::net::Country;
 use crate::text;
+
+const STAND_INS: [&str; 4] = ["tcprules", "tcprulescheck", "blocklistctl", "blacklistctl"];
 
 type Outcome = Result<(), Failure>;
 
@@ -77,7 +86,7 @@ enum Command {
     Status,
     /// Print a posture's rules as text that `nft -f` loads. Needs no root
     PrintRules {
-        /// The posture [default: the config's mode]
+        /// The posture [default: the one at rest, which without a VPN refuses nothing]
         #[arg(long, ignore_case = true)]
         mode: Option<Mode>,
         /// Leave out what comes from this host: resolved names, resolvers and tunnels
@@ -86,6 +95,44 @@ enum Command {
     },
     /// Check the config
     Validate,
+    /// Show, step by step, what would become of a connection. Needs no daemon
+    Explain(explain::Question),
+    /// Run a program as one of firewall.apps
+    Exec {
+        /// An application that has no user, group, unit or cgroup
+        #[arg(long, value_name = "NAME")]
+        app: String,
+        #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+        command: Vec<OsString>,
+    },
+    /// Add, remove and list bans
+    #[command(subcommand)]
+    Ban(bans::Ban),
+    /// List counts and bans as blocklistctl does
+    #[command(subcommand, alias = "blacklistctl")]
+    Blocklistctl(bans::Control),
+    /// Follow a stock sshd in the journal, and report its failed logins to the daemon
+    FeedSshd {
+        /// The port that sshd serves, where its connection is already gone [default: from sshd_config]
+        #[arg(long)]
+        port: Vec<u16>,
+    },
+    /// Compile tcprules from standard input into a cdb
+    Tcprules {
+        cdb: PathBuf,
+        /// Written first and then renamed, so it must be on the same file system
+        tmp: PathBuf,
+        /// Which tcpserver will read it
+        #[arg(long, default_value = "ucspi-tcp6", ignore_case = true)]
+        dialect: Dialect,
+    },
+    /// Show which rule of a cdb decides for $TCPREMOTEIP, $TCPREMOTEHOST and $TCPREMOTEINFO
+    Tcprulescheck {
+        cdb: PathBuf,
+        /// Whose lookup and output to follow
+        #[arg(long, default_value = "ucspi-tcp6", ignore_case = true)]
+        dialect: Dialect,
+    },
     /// Find the tunnels that are up, and print a `vpn` block for them
     DetectVpn,
 }
@@ -97,15 +144,41 @@ fn length(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// The tools that dezhban stands in for answer to their own names, and keep their own exit codes for usage.
+fn parse_arguments() -> Result<Arguments, ExitCode> {
+    let mut words: Vec<_> = std::env::args_os().collect();
+    let called = words.first().and_then(|path| Path::new(path).file_name()).unwrap_or_default().to_owned();
+    if STAND_INS.iter().any(|name| called == *name) {
+        words.splice(..1, ["dezhban".into(), called]);
+    }
+    Arguments::try_parse_from(&words).map_err(|error| {
+        let tool =
+            words.iter().skip(1).take(3).find_map(|word| STAND_INS.into_iter().find(|name| word == name));
+        let (usage, code) = match tool.filter(|_| error.use_stderr()) {
+            Some("tcprules") => ("tcprules: usage: tcprules rules.cdb rules.tmp\n".into(), 100),
+            Some("tcprulescheck") => ("tcprulescheck: usage: rules.cdb\n".into(), 100),
+            Some(_) => (error.to_string(), 1),
+            None => error.exit(),
+        };
+        output::remark(usage.trim_end());
+        code.into()
+    })
+}
+
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = match parse_arguments() {
+        Ok(arguments) => arguments,
+        Err(code) => return code,
+    };
     let from_environment =
         || std::env::var_os("DEZHBAN_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
     let location = Location(arguments.config.or_else(from_environment));
     match dispatch(arguments.command, location, Output { json: arguments.json }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            output::complain(&failure.message);
+            if !failure.message.is_empty() {
+                output::complain(&failure.message);
+            }
             failure.code.into()
         }
     }
@@ -129,6 +202,13 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
             block_on(look::print_rules(&location, mode, config_only, out))
         }
         Command::Validate => look::validate(&location, out),
+        Command::Explain(question) => block_on(explain::explain(&location, question, out)),
+        Command::Exec { app, command } => exec::exec(&location, app, &command),
+        Command::Ban(command) => bans::ban(command, out),
+        Command::Blocklistctl(bans::Control::Dump(options)) => bans::dump(&options, out),
+        Command::FeedSshd { port } => feed::feed_sshd(port),
+        Command::Tcprules { cdb, tmp, dialect } => tcprules::compile(&cdb, &tmp, dialect),
+        Command::Tcprulescheck { cdb, dialect } => tcprules::check(&cdb, dialect, out),
         Command::DetectVpn => block_on(set_up::detect_vpn(out)),
     }
 }

@@ -40,5 +40,10 @@ pub fn warn(warning: impl Display) {
 }
 
 pub fn complain(message: impl Display) {
-    let _ = writeln!(io::stderr(), "dezhban: {message}");
+    remark(format_args!("dezhban: {message}"));
+}
+
+/// A line on standard error, as it is.
+pub fn remark(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
 }

@@ -165,6 +165,8 @@ fn details(state: &State) -> String {
         row("tunnels", Some(abridged(tunnels.collect())));
         row("endpoints", Some(abridged(state.endpoints.clone())));
     }
+    row("also open", Some(state.open.join(", ")));
+    row("bans", (state.bans > 0).then(|| state.bans.to_string()));
     row("wanted", state.enforcement_err.as_ref().map(|_| state.reason.clone()));
     row(
         "repairs",

@@ -1,9 +1,13 @@
 //! Turns the config file into validated types.
 
+mod features;
+mod firewall;
+pub mod lists;
 mod node;
 #[cfg(test)]
 mod tests;
 mod vpn;
+pub mod zones;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,11 +17,13 @@ use serde::{Deserialize, Serialize};
 use tracing::level_filters::LevelFilter;
 
 use self::node::{Document, Node, Object, Result};
+use crate::firewall::{Compiled, Firewall};
 use crate::geo::{self, Provider};
 use crate::guard::{self, Allowlist};
 use crate::host::accounts;
 use crate::net::{Addresses, parse_network};
 use crate::text::{self, Diagnostic, quoted};
+use crate::{access, bans};
 
 pub const DEFAULT_PATH: &str = "/etc/dezhban/dezhban.json";
 
@@ -30,6 +36,10 @@ const DAY: Duration = Duration::from_secs(86_400);
 pub struct Config {
     pub guard: guard::Settings,
     pub geo: geo::Settings,
+    pub firewall: Firewall,
+    pub compiled: Compiled,
+    pub bans: Option<bans::Settings>,
+    pub access: Vec<access::List>,
     pub endpoint_refresh: Duration,
     pub log_level: LevelFilter,
     /// Who besides root may use the control socket.
@@ -42,6 +52,10 @@ impl Default for Config {
         Self {
             guard: guard::Settings::default(),
             geo: geo::Settings::default(),
+            firewall: Firewall::default(),
+            compiled: Compiled::default(),
+            bans: None,
+            access: Vec::new(),
             endpoint_refresh: Duration::from_secs(300),
             log_level: LevelFilter::INFO,
             control_group: None,
@@ -138,6 +152,11 @@ fn read(top: &mut Object, config: &mut Config) -> Result<()> {
             Ok(Allowlist { dns: addresses(lists, "dns")?, hosts: addresses(lists, "hosts")? })
         })
     })?;
+    if let Some(node) = top.get("firewall") {
+        (config.firewall, config.compiled) = firewall::read(&node)?;
+    }
+    config.bans = top.get("bans").map(|node| features::bans(&node)).transpose()?;
+    top.set("access", &mut config.access, features::access)?;
     top.set("logLevel", &mut config.log_level, |node| node.parsed_by(log_level))?;
     top.set("control", &mut config.control_group, |node| node.object(control_group))
 }

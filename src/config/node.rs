@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -15,6 +15,8 @@ use jsonc_parser::{CollectOptions, ParseOptions};
 use crate::text::{self, Diagnostic, quoted};
 
 pub type Result<T> = std::result::Result<T, Diagnostic>;
+
+const MOST_WARNINGS: usize = 200;
 
 pub const SYNTAX: ParseOptions = ParseOptions {
     allow_comments: true,
@@ -83,7 +85,14 @@ impl<'a> Node<'a> {
     }
 
     pub fn warn(&self, cause: impl Display) {
-        self.document.warnings.borrow_mut().push(self.error(cause));
+        self.warn_of(self.error(cause));
+    }
+
+    pub fn warn_of(&self, warning: Diagnostic) {
+        let mut warnings = self.document.warnings.borrow_mut();
+        if warnings.len() < MOST_WARNINGS {
+            warnings.push(warning);
+        }
     }
 
     fn expected(&self, what: &str) -> Diagnostic {
@@ -104,7 +113,27 @@ impl<'a> Node<'a> {
 
     /// Without the blanks around it.
     pub fn text(&self) -> Result<&'a str> {
-        self.value.as_string_lit().map(|lit| lit.value.trim()).ok_or_else(|| self.expected("text in quotes"))
+        self.exact_text().map(str::trim)
+    }
+
+    pub fn exact_text(&self) -> Result<&'a str> {
+        self.value
+            .as_string_lit()
+            .map(|lit| lit.value.as_ref())
+            .ok_or_else(|| self.expected("text in quotes"))
+    }
+
+    pub fn is_list(&self) -> bool {
+        self.value.as_array().is_some()
+    }
+
+    /// A relative one starts at the config's folder.
+    pub fn path(&self) -> Result<PathBuf> {
+        let text = self.text()?;
+        if text.is_empty() || text.contains(char::is_control) {
+            return Err(self.error(format!("{} is not a path", quoted(text))));
+        }
+        Ok(self.document.file.parent().unwrap_or(Path::new("")).join(text))
     }
 
     /// A name, or a number that stands for one.

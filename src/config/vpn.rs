@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::firewall::{filter, too_complex};
 use super::node::{Node, Object, Result};
 use super::{Config, DAY};
+use crate::firewall::Exceptions;
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts;
 use crate::net::{Endpoint, InterfacePattern};
@@ -68,6 +70,10 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<()> {
     block.set("pauseMax", &mut policy.pause_max, |node| node.duration(Duration::ZERO..=DAY))?;
     let refresh = Duration::from_millis(100)..=DAY;
     block.set("endpointRefresh", &mut config.endpoint_refresh, |node| node.duration(refresh))?;
+    if let Some(node) = block.get("exceptions") {
+        vpn.exceptions =
+            Exceptions::compile(filter(&node)?, &config.firewall.profiles).map_err(|_| too_complex(&node))?;
+    }
     block.ignore(|key| GO_ONLY.contains(&key));
     Ok(())
 }

@@ -1,16 +1,16 @@
 //! The two clocks: time since boot, which decides, and the wall clock, which the kernel's rules and people read.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::time::{ClockId, clock_gettime};
-use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use crate::guard::Moment;
+use crate::host::folders::pollable;
 
 pub fn now() -> Moment {
     read(ClockId::CLOCK_BOOTTIME)
@@ -22,13 +22,6 @@ fn read(clock: ClockId) -> Duration {
 
 pub fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
-}
-
-/// Lets tokio wait for a descriptor to be readable.
-pub fn watched(descriptor: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
-    let own = descriptor.as_fd().try_clone_to_owned()?;
-    // SAFETY: an `OwnedFd` stays open and the same for as long as the `AsyncFd` owns it.
-    Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
 }
 
 pub struct Clock {
@@ -47,7 +40,7 @@ impl Clock {
             TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC,
         )?;
         let mut clock =
-            Self { booted: UNIX_EPOCH, time_suspended: Duration::ZERO, cancelled: watched(&timer)?, timer };
+            Self { booted: UNIX_EPOCH, time_suspended: Duration::ZERO, cancelled: pollable(&timer)?, timer };
         clock.calibrate();
         Ok(clock)
     }

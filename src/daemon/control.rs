@@ -2,10 +2,13 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufRead, Read, Write};
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{getegid, geteuid};
 use serde::{Deserialize, Serialize};
@@ -15,10 +18,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::{Failure, State, Store};
+use crate::bans::{Event, Service};
 
 const FILE: &str = "control.sock";
-const LONGEST_REQUEST: u64 = 4096;
-const CLIENT_PATIENCE: Duration = Duration::from_secs(2);
+/// A list of bans can be long.
+const LONGEST_FROM_ROOT: u64 = 256 << 20;
+const LONGEST_REQUEST: u64 = 256 << 10;
+const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 const MOST_CLIENTS: usize = 64;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,10 +34,37 @@ pub enum Request {
     Reload,
     Block,
     Unblock,
-    Pause { millis: u64 },
+    Pause {
+        millis: u64,
+    },
     Resume,
     Panic,
-    Arm { revert_after_millis: Option<u64> },
+    Arm {
+        revert_after_millis: Option<u64>,
+    },
+    /// Has refusals logged for as long as the connection stays open.
+    Monitor,
+    /// Moves the caller into an application's cgroup.
+    Exec {
+        app: String,
+    },
+    /// With no services, on every port; with no seconds, for ever.
+    Ban {
+        networks: Vec<IpNet>,
+        services: Vec<Service>,
+        seconds: Option<u64>,
+    },
+    /// Whatever lies within these networks. With no services, on every port.
+    Unban {
+        networks: Vec<IpNet>,
+        services: Vec<Service>,
+    },
+    /// From a feeder that has no socket to pass.
+    Report {
+        event: Event,
+        peer: IpAddr,
+        local: SocketAddr,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -40,15 +73,21 @@ pub struct Reply {
     pub error: Option<Failure>,
     pub warnings: Vec<String>,
     pub state: State,
+    /// How many bans were added or lifted.
+    pub changed: usize,
 }
 
 pub struct Call {
     pub request: Request,
+    /// The caller, unless it is in another PID namespace.
+    pub process: Option<u32>,
     pub reply: oneshot::Sender<Reply>,
 }
 
 pub struct Listener {
     path: PathBuf,
+    /// Each monitor holds a reference.
+    monitors: Rc<()>,
 }
 
 impl Listener {
@@ -59,8 +98,13 @@ impl Listener {
         let usual = umask(Mode::from_bits_truncate(0o177));
         let listener = UnixListener::bind(&path);
         umask(usual);
-        tokio::task::spawn_local(accept(listener?, calls));
-        Ok(Self { path })
+        let monitors = Rc::new(());
+        tokio::task::spawn_local(accept(listener?, calls, Rc::downgrade(&monitors)));
+        Ok(Self { path, monitors })
+    }
+
+    pub fn is_watched(&self) -> bool {
+        Rc::strong_count(&self.monitors) > 1
     }
 
     pub fn admit(&self, group: Option<u32>) -> io::Result<()> {
@@ -76,7 +120,7 @@ impl Drop for Listener {
     }
 }
 
-async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
+async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>, monitors: Weak<()>) {
     let mut clients: Vec<JoinHandle<_>> = Vec::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -88,45 +132,69 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
         if clients.len() >= MOST_CLIENTS {
             clients.remove(0).abort();
         }
-        clients.push(tokio::task::spawn_local(serve(stream, calls.clone())));
+        clients.push(tokio::task::spawn_local(serve(stream, calls.clone(), monitors.clone())));
         tokio::task::yield_now().await;
     }
 }
 
-async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> io::Result<()> {
-    let is_root = [0, geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
+async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak<()>) -> io::Result<()> {
+    let caller = stream.peer_cred()?;
+    let is_root = [0, geteuid().as_raw()].contains(&caller.uid());
+    let call = async |request| {
+        let (reply, replied) = oneshot::channel();
+        let process = caller.pid().and_then(|pid| pid.try_into().ok()).filter(|&pid| pid != 0);
+        calls.send(Call { request, process, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+        replied.await.map_err(io::Error::other)
+    };
     let mut line = Vec::new();
-    let mut reader = BufReader::new((&mut stream).take(LONGEST_REQUEST));
+    let mut reader =
+        BufReader::new((&mut stream).take(if is_root { LONGEST_FROM_ROOT } else { LONGEST_REQUEST }));
     tokio::time::timeout(CLIENT_PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    let request = serde_json::from_slice::<Request>(&std::mem::take(&mut line));
+    let monitor = monitors.upgrade().filter(|_| is_root && matches!(request, Ok(Request::Monitor)));
     let refusal = |failure| Reply { error: Some(failure), ..Reply::default() };
-    let reply = match serde_json::from_slice::<Request>(&line) {
+    let reply = match request {
         Err(_) => refusal(Failure::usage("the daemon does not know this request")),
         Ok(request) if request.needs_root() && !is_root => {
             refusal(Failure::not_permitted("only root may do this"))
         }
-        Ok(request) => {
-            let (reply, replied) = oneshot::channel();
-            calls.send(Call { request, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
-            replied.await.map_err(io::Error::other)?
-        }
+        Ok(request) => call(request).await?,
     };
-    tokio::time::timeout(CLIENT_PATIENCE, stream.write_all(&to_line(&reply)?)).await?
+    tokio::time::timeout(CLIENT_PATIENCE, stream.write_all(&to_line(&reply)?)).await??;
+    if let Some(monitor) = monitor {
+        let _ = stream.read_u8().await;
+        drop(monitor);
+        // Wakes the loop, which takes the logging rules out.
+        call(Request::Status).await?;
+    }
+    Ok(())
 }
 
 impl Request {
     /// The control group may open the guard only for as long as `pauseMax` allows.
     fn needs_root(&self) -> bool {
-        matches!(self, Self::Panic | Self::Arm { revert_after_millis: Some(_) })
+        matches!(
+            self,
+            Self::Panic | Self::Monitor | Self::Report { .. } | Self::Arm { revert_after_millis: Some(_) }
+        )
     }
 
     /// The client's side.
     pub fn send(&self, store: &Store, patience: Duration) -> io::Result<Reply> {
+        self.send_and_hold(store, patience).map(|(reply, _)| reply)
+    }
+
+    pub fn send_and_hold(
+        &self,
+        store: &Store,
+        patience: Duration,
+    ) -> io::Result<(Reply, std::os::unix::net::UnixStream)> {
         let mut stream = connect(store, patience)?;
         stream.set_read_timeout(Some(patience))?;
         stream.write_all(&to_line(self)?)?;
         let mut line = Vec::new();
-        io::BufReader::new(Read::take(stream, 32 << 20)).read_until(b'\n', &mut line)?;
-        Ok(serde_json::from_slice(&line)?)
+        io::BufReader::new(Read::take(&stream, 32 << 20)).read_until(b'\n', &mut line)?;
+        Ok((serde_json::from_slice(&line)?, stream))
     }
 }
 

@@ -1,13 +1,16 @@
-//! Keeps the kernel holding the wanted ruleset, and knows whether it does.
+//! Keeps the kernel holding the wanted tables, and knows whether it does.
 
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use tracing::{debug, error, info, warn};
 
+use super::bans::Bans;
+use super::systemd;
+use crate::firewall::JUDGED;
 use crate::guard::Moment;
-use crate::kernel::{Fingerprint, Kernel, Watch};
-use crate::ruleset::Ruleset;
+use crate::kernel::{Commit, Disturbance, Fingerprint, Kernel, Tables, Watch};
+use crate::ruleset::{Ruleset, Set};
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -20,9 +23,17 @@ pub struct Enforcer {
 }
 
 enum Target {
-    Kernel(Kernel, Watch),
+    Kernel(Box<Live>),
     /// A dry run, with what it last printed.
     Screen(Option<Ruleset>),
+}
+
+struct Live {
+    kernel: Kernel,
+    watch: Watch,
+    /// The firewall chains by which the labelled connections were judged.
+    judged_by: Option<Ruleset>,
+    bans_are_current: bool,
 }
 
 impl Enforcer {
@@ -31,63 +42,113 @@ impl Enforcer {
             Some(mut kernel) => {
                 let protection = kernel.protect_tables()?;
                 debug!("{protection}");
-                let watch = kernel.watch()?;
-                Target::Kernel(kernel, watch)
+                Target::Kernel(Box::new(Live {
+                    watch: kernel.watch()?,
+                    kernel,
+                    judged_by: None,
+                    bans_are_current: false,
+                }))
             }
             None => Target::Screen(None),
         };
         Ok(Self { target, result: Ok(Fingerprint::default()), retry_at: None, repairs: 0 })
     }
 
-    pub fn enforce(&mut self, ruleset: &Ruleset, now: Moment) {
-        let kernel = match &mut self.target {
-            Target::Kernel(kernel, _) if !kernel.has(ruleset) => kernel,
-            Target::Screen(shown) if shown.as_ref() != Some(ruleset) => {
-                let _ = writeln!(io::stdout(), "# dry run: this would be in force now\n{ruleset}");
-                *shown = Some(ruleset.clone());
+    /// `firewall` is that part of `tables`.
+    pub fn enforce(&mut self, tables: &Tables, firewall: Ruleset, bans: &mut Bans, now: Moment) {
+        let live = match &mut self.target {
+            Target::Kernel(live) => live,
+            Target::Screen(shown) => {
+                if shown.replace(tables.whole.clone()).as_ref() != Some(&tables.whole) {
+                    let _ = writeln!(io::stdout(), "# dry run: this would be in force now\n{}", tables.whole);
+                }
                 return;
             }
-            _ => return,
         };
-        let result = match commit(kernel, ruleset) {
-            Ok(Some(fingerprint)) => Ok(fingerprint),
-            Ok(None) => Err("the kernel does not hold the rules that it accepted".into()),
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                Err(format!("the kernel refused the rules: {error}; another program may own the table"))
-            }
-            Err(error) => Err(format!("the kernel refused the rules: {error}")),
+        let committed = if live.kernel.has(tables) {
+            Ok(None)
+        } else {
+            systemd::while_busy(|| live.commit(tables, firewall)).map(Some)
         };
+        let result =
+            match committed.and_then(|fingerprint| live.update_bans(tables, bans).map(|()| fingerprint)) {
+                Ok(None) => return,
+                Ok(Some(fingerprint)) => Ok(fingerprint),
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    Err(format!("the kernel refused the rules: {error}; another program may own the table"))
+                }
+                Err(error) => Err(format!("the kernel refused the rules: {error}")),
+            };
         match (&self.result, &result) {
             (Err(_), Ok(_)) => info!("the rules are in force again"),
             (before, Err(cause)) if before.as_ref().err() != Some(cause) => error!("{cause}"),
             _ => {}
         }
+        if result.is_err() {
+            live.kernel.doubt();
+        }
         self.retry_at = result.is_err().then_some(now + RETRY);
         self.result = result;
     }
 
-    pub async fn disturbed(&mut self) {
+    pub async fn disturbed(&mut self) -> Disturbance {
         match &mut self.target {
-            Target::Kernel(_, watch) => watch.disturbed().await,
+            Target::Kernel(live) => live.watch.disturbed().await,
             Target::Screen(_) => std::future::pending().await,
         }
     }
 
     /// If the tables are no longer ours, the next `enforce` repairs them.
-    pub fn inspect(&mut self) {
-        if let Target::Kernel(kernel, _) = &mut self.target
+    pub fn inspect(&mut self, disturbance: Disturbance) {
+        if let Target::Kernel(live) = &mut self.target
             && self.result.is_ok()
-            && !matches!(kernel.verify(), Ok(Some(_)))
+            && (disturbance == Disturbance::Elements || !matches!(live.kernel.verify(), Ok(Some(_))))
         {
             warn!("another program changed or removed the table; repairing it");
+            live.kernel.doubt();
             self.repairs += 1;
+        }
+    }
+
+    /// Set timers stand still during suspend, so bans are timed afresh.
+    pub fn retime_bans(&mut self) {
+        if let Target::Kernel(live) = &mut self.target {
+            live.bans_are_current = false;
         }
     }
 }
 
-fn commit(kernel: &mut Kernel, ruleset: &Ruleset) -> io::Result<Option<Fingerprint>> {
-    let started = Instant::now();
-    kernel.commit(ruleset)?;
-    debug!(micros = started.elapsed().as_micros(), "rules committed");
-    kernel.verify()
+impl Live {
+    fn commit(&mut self, tables: &Tables, firewall: Ruleset) -> io::Result<Fingerprint> {
+        let started = Instant::now();
+        if self.watch.muted(|| self.kernel.commit(tables))? == Commit::Restored {
+            (self.judged_by, self.bans_are_current) = (None, false);
+        }
+        debug!(micros = started.elapsed().as_micros(), "rules committed");
+        if !firewall.is_empty() && self.judged_by.as_ref() != Some(&firewall) {
+            self.kernel.clear_labels(&JUDGED)?;
+        }
+        self.judged_by = Some(firewall);
+        self.bans_are_current &= !tables.whole.is_empty();
+        self.kernel.verify()?.ok_or_else(|| io::Error::other("what it holds is not what it accepted"))
+    }
+
+    fn update_bans(&mut self, tables: &Tables, bans: &mut Bans) -> io::Result<()> {
+        if tables.whole.is_empty() {
+            bans.ledger.for_kernel.clear();
+            return Ok(());
+        }
+        let sets = tables
+            .whole
+            .sets
+            .iter()
+            .filter(|(_, set)| matches!(set, Set::KeptTimed(_)))
+            .map(|(name, _)| name.clone());
+        let edits = bans.edits(!self.bans_are_current, sets);
+        if !edits.is_empty() {
+            self.watch.muted(|| self.kernel.edit(edits))?;
+        }
+        self.bans_are_current = true;
+        Ok(())
+    }
 }

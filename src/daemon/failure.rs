@@ -17,6 +17,11 @@ impl Failure {
         Self { code: 1, message: message.into() }
     }
 
+    /// For a failure that has been reported already.
+    pub fn silent(code: u8) -> Self {
+        Self { code, message: String::new() }
+    }
+
     pub fn usage(message: impl Into<String>) -> Self {
         Self { code: 2, message: message.into() }
     }

@@ -1,6 +1,7 @@
 //! The one event loop. It carries events to the posture machine, and the machine's decisions to the kernel,
 //! the disk and systemd.
 
+pub mod bans;
 mod clock;
 pub mod control;
 pub mod endpoints;
@@ -13,11 +14,13 @@ pub mod log;
 mod recall;
 mod report;
 mod requests;
+pub mod sources;
 mod start;
 pub mod state;
 pub mod store;
 pub mod survey;
 mod systemd;
+pub mod table;
 mod task;
 
 use std::collections::BTreeSet;
@@ -27,6 +30,7 @@ use tokio::signal::unix::Signal;
 use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 
+use self::bans::{Bans, Spared};
 use self::clock::Clock;
 use self::control::{Call, Listener};
 use self::endpoints::Refresher;
@@ -35,6 +39,7 @@ pub use self::failure::{Context, Failure};
 use self::keeper::Keeper;
 use self::locator::Locator;
 use self::recall::Choice;
+use self::sources::Sources;
 pub use self::start::{Options, run};
 use self::state::Publisher;
 pub use self::state::State;
@@ -42,7 +47,8 @@ pub use self::store::Store;
 use self::survey::Survey;
 use self::systemd::{Notice, notify};
 use crate::config::Location;
-use crate::guard::{self, Effect, Event, Exit, Machine, Moment, Stance};
+use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
+use crate::kernel::Tables;
 use crate::links::Network;
 use crate::ruleset::Ruleset;
 
@@ -58,6 +64,8 @@ struct Daemon {
     survey: Survey,
     refresher: Refresher,
     locator: Locator,
+    sources: Sources,
+    bans: Bans,
     enforcer: Enforcer,
     keeper: Keeper,
     clock: Clock,
@@ -106,17 +114,21 @@ impl Daemon {
                     }
                     self.observe();
                 }
-                () = self.enforcer.disturbed() => self.enforcer.inspect(),
-                Some(call) = inputs.calls.recv() => drop(call.reply.send(self.answer(call.request))),
+                disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
+                changed = self.sources.changed() => self.sources.refresh(&self.choice.config, changed),
+                reports = self.bans.reports() => self.count(&reports),
+                Some(call) = inputs.calls.recv() => drop(call.reply.send(self.answer(call.request, call.process))),
                 was_suspended = self.clock.jumped() => {
                     if was_suspended {
                         info!("the host was suspended; checking the exit again");
                         self.refresher.hurry();
                     }
+                    self.enforcer.retime_bans();
                     self.tell(if was_suspended { Event::Woke } else { Event::Tick });
                 }
                 () = sleep => {
                     self.keeper.retry();
+                    self.bans.store(false, true);
                     self.tell(Event::Tick);
                 }
                 _ = inputs.hangup.recv() => drop(self.reload()),
@@ -173,20 +185,31 @@ impl Daemon {
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
             .then(|| self.refresher.tend(config, &mut self.survey, vpn_works, now));
 
-        self.enforcer.enforce(&self.ruleset(), now);
+        let sweep_at = self.bans.sweep(now);
+        let (tables, firewall) = self.tables();
+        self.enforcer.enforce(&tables, firewall, &mut self.bans, now);
         self.report();
         self.remember();
         self.report();
         let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
-        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.retry_at, storage_retry]
+        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.retry_at, storage_retry, sweep_at]
             .into_iter()
             .flatten()
             .min()
     }
 
-    fn ruleset(&self) -> Ruleset {
+    fn count(&mut self, reports: &[crate::bans::Report]) {
+        let (config, network) = (&self.choice.config, self.network.borrow());
+        if let Some((settings, conf)) = config.bans.as_ref().zip(self.sources.lists.bans.as_ref()) {
+            let listed = table::never_banned(config, &self.survey.surroundings(&config.guard.vpn));
+            self.bans.count(reports, settings, conf, &Spared { listed, network: &network });
+        }
+    }
+
+    /// The tables, and the firewall's part of them.
+    fn tables(&self) -> (Tables, Ruleset) {
         if self.machine.is_off() {
-            return Ruleset::default();
+            return Default::default();
         }
         let stance = Stance {
             mode: self.machine.mode(),
@@ -194,11 +217,26 @@ impl Daemon {
             paused_until: self.machine.paused_until().map(|until| self.clock.wall(until)),
             reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
         };
-        let settings = &self.choice.config.guard;
-        guard::ruleset(settings, &stance, &self.survey.surroundings(&settings.vpn))
+        let (config, sources) = (&self.choice.config, &self.sources);
+        let surroundings = &self.survey.surroundings(&config.guard.vpn);
+        let inputs = table::Inputs {
+            config,
+            lists: &sources.lists,
+            stance: &stance,
+            surroundings,
+            cgroups: &sources.cgroups,
+            ledger: &self.bans.ledger,
+        };
+        let firewall = inputs.firewall();
+        let mut tables = inputs.tables(firewall.clone());
+        if self.listener.as_ref().is_some_and(Listener::is_watched) {
+            tables.whole.log_refusals(table::LOG_GROUP);
+        }
+        (tables, firewall)
     }
 
     fn remember(&mut self) {
+        self.bans.store(false, false);
         self.keeper.keep(&store::Switch { armed: self.machine.stays_armed() });
         let paused_until =
             self.machine.paused_until().map(|until| clock::unix_millis(self.clock.wall(until)));

@@ -35,8 +35,10 @@ impl Daemon {
             country_code: located.map(|(answer, _)| answer.country),
             provider: located.map(|(_, provider)| provider.clone()),
             lookup_err: self.locator.error.clone(),
-            config_err: self.choice.error.clone(),
-            storage_err: self.keeper.failure().cloned(),
+            config_err: self.config_errors(),
+            bans: self.bans.ledger.ban_count(),
+            open: self.choice.config.guard.openings(),
+            storage_err: self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned(),
             repairs: self.enforcer.repairs,
             tunnels: self.tunnels(),
             ..State::default()
@@ -65,6 +67,19 @@ impl Daemon {
                 ..state
             },
         }
+    }
+
+    fn config_errors(&self) -> Option<String> {
+        let lists = self.sources.lists.errors.iter().map(|fault| format!("{fault}; the list in force stays"));
+        let errors: Vec<_> = self
+            .choice
+            .error
+            .clone()
+            .into_iter()
+            .chain(lists)
+            .chain(self.bans.socket_error.clone())
+            .collect();
+        (!errors.is_empty()).then(|| errors.join("; "))
     }
 
     fn tunnels(&self) -> Vec<Tunnel> {

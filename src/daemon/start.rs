@@ -8,10 +8,11 @@ use tokio::sync::mpsc;
 use tracing::info;
 
 use super::{
-    Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Notice, Publisher,
-    Refresher, State, Store, Survey, clock, lock, log, notify, recall,
+    Bans, Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Notice,
+    Publisher, Refresher, Sources, State, Store, Survey, clock, lock, log, notify, recall, systemd,
 };
 use crate::config::Location;
+use crate::config::lists::Lists;
 use crate::guard::{self, Event, Machine, PROBE_MARK, Resumed};
 use crate::kernel::Kernel;
 use crate::links;
@@ -35,7 +36,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
 
     let store = (!options.dry_run).then(Store::from_environment);
     let (mut kernel, mut _claim) = (None, None);
-    let (choice, resumed) = match &store {
+    let (choice, resumed, has_table) = match &store {
         Some(store) => {
             let kernel = kernel.insert(Kernel::open().cannot("reach nftables")?);
             // To those who cannot run the daemon anyway, a fault in the config is the more useful news.
@@ -48,9 +49,11 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 .cannot("read the rules")?;
             let choice = recall::config(&location, store, !tables.is_empty())?;
             let resumed = recall::stance(store, tables.first(), &choice.config.guard.policy);
-            (choice, resumed)
+            let has_guard = tables.iter().any(|table| table.last_comment(guard::OUTPUT).is_some());
+            let has_table = has_guard || !tables.is_empty() && !choice.config.guard.policy.guards_vpn;
+            (choice, resumed, has_table)
         }
-        None => (Choice { config: location.load()?, source: None, error: None }, Resumed::default()),
+        None => (Choice { config: location.load()?, source: None, error: None }, Resumed::default(), true),
     };
     let settings = &choice.config.guard;
     log::set_level(choice.config.log_level);
@@ -77,6 +80,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         clock: Clock::new().cannot("watch the clock")?,
         listener: listener.transpose()?,
         publisher: store.as_ref().map(Publisher::new),
+        sources: Sources::default(),
+        bans: Bans::new(store.as_ref()),
         keeper: Keeper::new(store),
         refresher: Refresher::default(),
         state: State::default(),
@@ -89,6 +94,13 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         locator,
     };
     daemon.adopt_config();
+    // The guard does not wait for the lists. Where an earlier daemon's rules are in force, they stay until the
+    // lists are read, and all changes in one step.
+    if !has_table {
+        daemon.settle();
+    }
+    let lists = systemd::while_busy(|| Lists::load(&daemon.choice.config));
+    daemon.adopt_lists(lists);
     daemon.tell(Event::Tick);
     daemon.settle();
     daemon.enforcer.result.clone().map_err(Failure::new)?;

@@ -16,10 +16,10 @@ use crate::net::Country;
 
 const FILE: &str = "state.json";
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct State {
-    pub version: u32,
+    pub version: Version,
     pub time: String,
     pub pid: Option<u32>,
     pub mode: Option<Mode>,
@@ -40,6 +40,9 @@ pub struct State {
     pub storage_err: Option<String>,
     pub tunnels: Vec<Tunnel>,
     pub endpoints: Vec<String>,
+    /// What the config lets out besides the tunnels and the endpoints, in words.
+    pub open: Vec<String>,
+    pub bans: usize,
     pub paused_until: Option<String>,
     /// The posture that a pause gives way to.
     pub resumes_to: Option<Posture>,
@@ -57,33 +60,13 @@ pub struct Tunnel {
     pub passed: bool,
 }
 
-impl Default for State {
+/// Of `state.json`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version(u32);
+
+impl Default for Version {
     fn default() -> Self {
-        Self {
-            version: 1,
-            time: String::new(),
-            pid: None,
-            mode: None,
-            posture: None,
-            reason: String::new(),
-            config: None,
-            enforcing: false,
-            verified: false,
-            ip: None,
-            country_code: None,
-            provider: None,
-            lookup_err: None,
-            enforcement_err: None,
-            config_err: None,
-            storage_err: None,
-            tunnels: Vec::new(),
-            endpoints: Vec::new(),
-            paused_until: None,
-            resumes_to: None,
-            reverts_at: None,
-            repairs: 0,
-            fingerprint: None,
-        }
+        Self(1)
     }
 }
 
@@ -148,7 +131,7 @@ impl Publisher {
     /// Has the next `publish` write the file even if only its time differs.
     pub fn touch(&mut self) {
         if let Some((published, _)) = &mut self.current {
-            published.version = 0;
+            published.time = "outdated".into();
         }
     }
 }

@@ -1,9 +1,13 @@
 //! Messages to systemd. Sending one waits while systemd is busy, so a thread does it and the loop never does.
 
 use std::sync::LazyLock;
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
+
+/// Longer than the largest list takes to load, and short enough for a true hang to be ended.
+const LONGEST_JOB: Duration = Duration::from_secs(300);
 
 pub enum Notice {
     Ready,
@@ -13,17 +17,47 @@ pub enum Notice {
     Stopping,
 }
 
-static OUTBOX: LazyLock<Option<Sender<Notice>>> = LazyLock::new(|| {
+enum Letter {
+    Notice(Notice),
+    Busy(bool),
+}
+
+static OUTBOX: LazyLock<Option<Sender<Letter>>> = LazyLock::new(|| {
     std::env::var_os("NOTIFY_SOCKET")?;
-    let (outbox, notices) = channel();
-    std::thread::spawn(move || notices.iter().for_each(send));
+    let (outbox, letters) = channel();
+    std::thread::spawn(move || deliver(&letters));
     Some(outbox)
 });
 
 /// Outside systemd this does nothing, and a failure to reach it is no reason to stop guarding.
 pub fn notify(notice: Notice) {
+    post(Letter::Notice(notice));
+}
+
+/// Runs a job that may keep the loop from the watchdog, such as loading a million ranges, and has it fed meanwhile.
+pub fn while_busy<T>(job: impl FnOnce() -> T) -> T {
+    post(Letter::Busy(true));
+    let result = job();
+    post(Letter::Busy(false));
+    result
+}
+
+fn post(letter: Letter) {
     if let Some(outbox) = &*OUTBOX {
-        let _ = outbox.send(notice);
+        let _ = outbox.send(letter);
+    }
+}
+
+fn deliver(letters: &Receiver<Letter>) {
+    let (interval, mut busy_since) = (sd_notify::watchdog_enabled().map(|limit| limit / 3), None::<Instant>);
+    loop {
+        let patience = interval.filter(|_| busy_since.is_some_and(|since| since.elapsed() < LONGEST_JOB));
+        match letters.recv_timeout(patience.unwrap_or(Duration::MAX)) {
+            Ok(Letter::Notice(notice)) => send(notice),
+            Ok(Letter::Busy(is_busy)) => busy_since = is_busy.then(Instant::now),
+            Err(RecvTimeoutError::Timeout) => send(Notice::Watchdog),
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
     }
 }
 

@@ -18,7 +18,9 @@ use serde::{Deserialize, Serialize};
 
 pub use self::exits::{Exit, Sample, Verdict};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
-pub use self::rules::{OUTPUT, PAUSE, PROBE_MARK, Stance, Surroundings, VERIFIED, posture_in, ruleset};
+pub use self::rules::{
+    OUTPUT, PAUSE, PROBE_MARK, Stance, Surroundings, VERIFIED, exemptions, posture_in, ruleset,
+};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Vpn};
 
 /// Time since boot, suspend included.

@@ -8,13 +8,25 @@ use ipnet::IpNet;
 
 use super::rules::{jump, reply};
 use super::{Allowlist, Client, Vpn};
+use crate::firewall::Exceptions;
 use crate::net::{Addresses, Endpoint, Family, HostName, Transport};
-use crate::ruleset::{Field, Key, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
+use crate::ruleset::{Field, Key, Kind, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
 
 const DNS: u16 = 53;
 const DNS_OVER_TLS: u16 = 853;
 
-pub fn endpoints(table: &mut Ruleset, vpn: &Vpn, resolved: &BTreeSet<Endpoint<IpAddr>>) -> Vec<Rule> {
+#[derive(Clone, Copy)]
+pub enum Way {
+    Leaving,
+    Arriving,
+}
+
+pub fn endpoints(
+    table: &mut Ruleset,
+    vpn: &Vpn,
+    resolved: &BTreeSet<Endpoint<IpAddr>>,
+    way: Way,
+) -> Vec<Rule> {
     // How many of address, protocol and port are known.
     fn parts<H>(endpoint: &Endpoint<H>) -> usize {
         if endpoint.port.is_some() { 3 } else { 1 + usize::from(endpoint.transport.is_some()) }
@@ -33,10 +45,13 @@ pub fn endpoints(table: &mut Ruleset, vpn: &Vpn, resolved: &BTreeSet<Endpoint<Ip
             })
         });
         let kinds = [Kind::Address(family), Kind::Protocol, Kind::Port];
-        let fields = [Field::Destination(family), Field::Protocol, Field::DestinationPort(None)];
+        let fields = match way {
+            Way::Leaving => [Field::Destination(family), Field::Protocol, Field::DestinationPort(None)],
+            Way::Arriving => [Field::Source(family), Field::Protocol, Field::SourcePort(None)],
+        };
         let name = family.name(["endpoint_hosts", "endpoint_protocols", "endpoints"][length - 1]);
-        let set = table.add_set(name, Set::Keys(kinds[..length].into(), keys.collect()));
-        rules.push(Rule::accept([Match::In(fields[..length].into(), set)], "the VPN's servers"));
+        let set = table.add_set(name, Set::keys(kinds[..length].into(), keys));
+        rules.push(Rule::accept([Match::joined(&fields[..length], set)], "the VPN's servers"));
     }
     rules
 }
@@ -72,10 +87,7 @@ pub fn between_guests(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
 
 /// What keeps the uplink itself alive. Both DHCP ports are pinned: only root can send from them. Renewals
 /// are unicast and neighbours have global addresses, so neither is matched by destination.
-pub fn upkeep(table: &mut Ruleset) -> Vec<Rule> {
-    let ports = |from, to| {
-        [Field::SourcePort(Some(Transport::Udp)).is(Value::Port(from)), to_port(Transport::Udp, to)]
-    };
+pub fn upkeep(table: &mut Ruleset, chain: &str) -> Vec<Rule> {
     let icmp = |kind, hops| {
         vec![Field::IcmpType(Family::V6).is(Value::Byte(kind)), Field::HopLimit.is(Value::Byte(hops))]
     };
@@ -92,8 +104,33 @@ pub fn upkeep(table: &mut Ruleset) -> Vec<Rule> {
         Rule::accept([icmp(132, 1), multicast()].concat(), "MLD done"),
         Rule::accept([icmp(143, 1), multicast()].concat(), "MLDv2 report"),
     ];
-    table.add_chain("upkeep", rules);
-    vec![Rule::new([], jump("upkeep"), "DHCP and neighbour discovery")]
+    table.add_chain(chain, rules);
+    vec![Rule::new([], jump(chain), "DHCP and neighbour discovery")]
+}
+
+/// The other half of upkeep, which only the firewall's rules could refuse.
+pub fn arriving_upkeep() -> Vec<Rule> {
+    let types =
+        |first, last| Field::IcmpType(Family::V6).is(Operand::Range(Value::Byte(first), Value::Byte(last)));
+    let hops = |hops| Field::HopLimit.is(Value::Byte(hops));
+    vec![
+        Rule::accept(ports(67, 68), "DHCP"),
+        Rule::accept(ports(547, 546), "DHCPv6"),
+        Rule::accept([types(133, 137), hops(255)], "neighbour discovery"),
+        Rule::accept([types(130, 132), hops(1)], "MLD"),
+    ]
+}
+
+fn ports(from: u16, to: u16) -> [Match; 2] {
+    [Field::SourcePort(Some(Transport::Udp)).is(Value::Port(from)), to_port(Transport::Udp, to)]
+}
+
+pub fn exceptions(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+    table.extend(vpn.exceptions.0.clone());
+    (!vpn.exceptions.0.is_empty())
+        .then(|| Rule::new([], jump(Exceptions::ENTRY), "vpn.exceptions"))
+        .into_iter()
+        .collect()
 }
 
 /// A tunnel's packets are smaller than a guest's, and without this error its uploads hang.
@@ -183,7 +220,7 @@ pub fn address_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &
 }
 
 fn range_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &Addresses) -> String {
-    table.add_set(family.name(stem), Set::Ranges(Kind::Address(family), addresses.of(family).clone()))
+    table.add_set(family.name(stem), Set::addresses(family, Some(addresses)))
 }
 
 fn to_lan(table: &mut Ruleset, family: Family) -> Match {

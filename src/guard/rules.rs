@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::SystemTime;
 
-use super::{Mode, Passage, Posture, Settings, passes};
+use super::passes::Way;
+use super::{Mode, Passage, Posture, Settings, Vpn, passes};
 use crate::net::{Endpoint, Family, InterfacePattern, Transport};
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
 
@@ -48,6 +49,26 @@ pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings
     table
 }
 
+/// What the firewall's rules must leave alone, or they could take the VPN and the network down: the chains
+/// `exempt_out` and `exempt_in`.
+pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
+    let (mut exempt, none) = (Ruleset::default(), Vpn::default());
+    let (table, vpn) = (&mut exempt, if settings.policy.guards_vpn { &settings.vpn } else { &none });
+    let names = vpn.endpoint_names().into_iter().chain(&settings.provider_names);
+    let leaving = [
+        vec![Rule::accept([probe()], "the probe")],
+        passes::endpoints(table, vpn, &around.endpoints, Way::Leaving),
+        passes::clients(vpn),
+        passes::upkeep(table, "exempt_upkeep"),
+        passes::dns_by_name(table, "exempt_names", names, &around.resolvers),
+    ];
+    let mut from_servers = passes::endpoints(table, vpn, &around.endpoints, Way::Arriving);
+    from_servers.iter_mut().for_each(|rule| rule.matches.push(reply()));
+    table.add_chain("exempt_out", leaving.concat());
+    table.add_chain("exempt_in", [from_servers, passes::arriving_upkeep()].concat());
+    exempt
+}
+
 /// The posture that a table was built for, told from the comment on the last rule of `OUTPUT`.
 pub fn posture_in(last_comment: &str) -> Option<Posture> {
     [Posture::Guard, Posture::FullBlock, Posture::Block].into_iter().find(|&p| last_comment == refusal(p))
@@ -83,7 +104,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let replies = on_passed_tunnels(Field::InName, Field::InIndex, jump("from_tunnel"), "out of the tunnel");
 
     let pause = pause(table, stance);
-    let endpoints = passes::endpoints(table, vpn, &around.endpoints);
+    let endpoints = passes::endpoints(table, vpn, &around.endpoints, Way::Leaving);
     let endpoint_dns = passes::dns_by_name(table, "endpoint_names", vpn.endpoint_names(), &around.resolvers);
     let provider_dns =
         passes::dns_by_name(table, "provider_names", &settings.provider_names, &around.resolvers);
@@ -98,10 +119,11 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         pause.clone(),
         passes::clients(vpn),
         passes::trusted(vpn),
-        passes::upkeep(table),
+        passes::upkeep(table, "upkeep"),
         passes::path_mtu(table),
         endpoint_dns.clone(),
         lan.clone(),
+        passes::exceptions(table, vpn),
     ];
     let closed_tunnel =
         [vec![Rule::accept([probe()], "the probe")], pause.clone(), provider_dns, endpoint_dns];
@@ -116,7 +138,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
-    base_chains(table, stance, posture, into_tunnels, replies);
+    base_chains(table, posture, into_tunnels, replies);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain("closed_tunnel", closed_tunnel.concat());
@@ -131,25 +153,17 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let local = [
         pause.clone(),
         vec![Rule::accept([probe()], "the probe, to the geo providers")],
-        passes::upkeep(table),
+        passes::upkeep(table, "upkeep"),
         passes::dns_by_name(table, "provider_names", &settings.provider_names, &around.resolvers),
         allowlist.clone(),
     ];
-    base_chains(table, stance, Posture::Block, Vec::new(), replies);
+    base_chains(table, Posture::Block, Vec::new(), replies);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", [pause, allowlist].concat());
 }
 
 /// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
-fn base_chains(
-    table: &mut Ruleset,
-    stance: &Stance,
-    posture: Posture,
-    mut open: Vec<Rule>,
-    replies: Vec<Rule>,
-) {
-    let reverted = |time| Rule::accept([Match::Since(time)], "the arming was not confirmed");
-    open.extend(stance.reverts_at.map(reverted));
+fn base_chains(table: &mut Ruleset, posture: Posture, open: Vec<Rule>, replies: Vec<Rule>) {
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::firewall::Exceptions;
 use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -12,6 +13,35 @@ pub struct Settings {
     pub allowlist: Allowlist,
     /// The geo providers that have to be resolved.
     pub provider_names: BTreeSet<HostName>,
+}
+
+impl Settings {
+    /// What may leave outside the tunnel besides upkeep and the endpoints, in words.
+    pub fn openings(&self) -> Vec<String> {
+        let (vpn, none) = (&self.vpn, Addresses::default());
+        let switches = if self.policy.guards_vpn {
+            vec![
+                (vpn.allow_local_network, "the local network"),
+                (vpn.allow_physical_dns, "DNS on the uplink"),
+                (!vpn.exceptions.0.is_empty(), "vpn.exceptions"),
+            ]
+        } else {
+            vec![
+                (self.allowlist.dns != none, "allowlist.dns"),
+                (self.allowlist.hosts != none, "allowlist.hosts"),
+            ]
+        };
+        let mut open: Vec<String> =
+            switches.into_iter().filter(|(on, _)| *on).map(|(_, name)| name.into()).collect();
+        if self.policy.guards_vpn {
+            open.extend(vpn.trusted.iter().map(|link| format!("the interface {link}")));
+            open.extend(vpn.clients.iter().map(|client| match client {
+                Client::Mark(mark) => format!("sockets with the mark {mark}"),
+                Client::User(user) => format!("the programs of user {user}"),
+            }));
+        }
+        open
+    }
 }
 
 /// All that the posture machine needs of the config.
@@ -66,6 +96,7 @@ pub struct Vpn {
     pub allow_local_network: bool,
     pub allow_physical_dns: bool,
     pub trusted: Vec<InterfacePattern>,
+    pub exceptions: Exceptions,
 }
 
 impl Vpn {

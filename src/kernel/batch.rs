@@ -8,7 +8,9 @@ use netlink_packet_netfilter::nftables::{
     DataAttribute, ListAttribute, NfTablesMessage, SetAttribute, SetElementAttribute, SetElementFlags,
     SetElementList, SetElementMessage, SetFlags, SetMessage,
 };
-use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
+use netlink_packet_netfilter::{
+    NetfilterHeader, NetfilterMessage, NetfilterMessageInner, NetfilterProtoFamily,
+};
 use rustables::{ChainPolicy, ChainType, MsgType, ProtocolFamily, sys};
 
 use super::elements::{Definition, Element, byte_order_note};
@@ -179,7 +181,7 @@ fn encoded(add: impl FnOnce(&mut rustables::Batch)) -> Vec<Vec<u8>> {
 pub fn rule_messages(table: &str, chain: &Chain) -> Vec<Vec<u8>> {
     let mut extras = Vec::new();
     let messages = encoded(|batch| {
-        for rule in &chain.rules {
+        for rule in chain.rules.iter() {
             let program = Program::of(rule);
             let message = rule_in(table, &chain.name).with_userdata(comment_note(rule));
             batch.add(&program.list.into_iter().fold(message, rustables::Rule::with_expr), MsgType::Add);
@@ -243,8 +245,12 @@ fn element_attributes(element: Element) -> ListAttribute<SetElementAttribute> {
 
 /// One message about the `inet` family.
 pub fn request(message: NfTablesMessage, flags: u16) -> Vec<u8> {
-    let header = NetfilterHeader::new(NetfilterProtoFamily::Inet, 0, 0);
-    let mut message = NetlinkMessage::from(NetfilterMessage::new(header, message));
+    framed(NetfilterProtoFamily::Inet, message.into(), flags)
+}
+
+pub fn framed(family: NetfilterProtoFamily, message: NetfilterMessageInner, flags: u16) -> Vec<u8> {
+    let mut message =
+        NetlinkMessage::from(NetfilterMessage::new(NetfilterHeader::new(family, 0, 0), message));
     message.header.flags = NLM_F_REQUEST | flags;
     message.finalize();
     let mut bytes = Vec::new();

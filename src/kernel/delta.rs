@@ -3,7 +3,7 @@
 //! The table, its chains and its sets stay; only their contents are swapped. A new chain's policy and a new
 //! interval set's elements take effect a moment after the rules that rely on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rustables::sys;
@@ -48,7 +48,7 @@ impl<'a> Delta<'a> {
             match old.sets.get(name) {
                 None => delta.sets.push((name, set, Was::Absent)),
                 Some(old) if Definition::of(old) != Definition::of(set) => return None,
-                Some(old) if old != set => delta.sets.push((name, set, Was::Known(old))),
+                Some(old) if old != set && !set.is_kept() => delta.sets.push((name, set, Was::Known(old))),
                 Some(_) => {}
             }
         }
@@ -68,14 +68,18 @@ impl<'a> Delta<'a> {
                 Some(_) => {}
             }
         }
-        let is_stray = |name: &&String| !new.chains.iter().any(|chain| chain.name == **name);
+        let wanted: BTreeSet<_> = new.chains.iter().map(|chain| &chain.name).collect();
+        let is_stray = |name: &&String| !wanted.contains(name);
         delta.stray_chains = held.chains.keys().filter(is_stray).cloned().collect();
         for (name, set) in &new.sets {
             match held.sets.get(name) {
                 None => delta.sets.push((name, set, Was::Absent)),
                 Some(held) if held.definition != Definition::of(set) => return None,
                 Some(held)
-                    if held.elements.as_ref().map_or(trust_unread, |held| same_elements(held, set)) => {}
+                    if held
+                        .elements
+                        .as_ref()
+                        .map_or(trust_unread || set.is_kept(), |held| same_elements(held, set)) => {}
                 Some(_) => delta.sets.push((name, set, Was::Unknown)),
             }
         }

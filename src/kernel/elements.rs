@@ -19,12 +19,12 @@ impl Definition {
     pub fn of(set: &Set) -> Self {
         let flags = match set {
             Set::Keys(..) => SetFlags::empty(),
-            Set::Timed(..) => SetFlags::Timeout,
-            Set::Ranges(..) => SetFlags::Interval,
+            Set::Timed(..) | Set::KeptTimed(_) => SetFlags::Timeout,
+            Set::Ranges(..) | Set::KeptRanges(_) => SetFlags::Interval,
         };
         let key_length = match set.kinds() {
-            [kind] => length(*kind),
-            kinds => kinds.iter().map(|kind| length(*kind).next_multiple_of(4)).sum(),
+            [kind] => kind.length(),
+            kinds => kinds.iter().map(|kind| kind.length().next_multiple_of(4)).sum(),
         };
         let key_type = set.kinds().iter().fold(0, |joined, kind| joined << 6 | type_number(*kind));
         Self { flags: flags.bits(), key_type, key_length: key_length as u32 }
@@ -45,15 +45,6 @@ pub fn byte_order_note(set: &Set) -> Vec<u8> {
     [[0, 4].as_slice(), &order.to_ne_bytes()].concat()
 }
 
-fn length(kind: Kind) -> usize {
-    match kind {
-        Kind::Address(family) => family.pick(4, 16),
-        Kind::Family | Kind::Protocol => 1,
-        Kind::Port => 2,
-        Kind::Interface => 4,
-    }
-}
-
 /// The kernel only stores this number. It is `nft` that gives it a meaning.
 fn type_number(kind: Kind) -> u32 {
     match kind {
@@ -62,6 +53,8 @@ fn type_number(kind: Kind) -> u32 {
         Kind::Protocol => 12,
         Kind::Port => 13,
         Kind::Interface => 20,
+        Kind::IcmpType(family) => family.pick(14, 29),
+        Kind::IcmpCode(family) => family.pick(32, 33),
     }
 }
 
@@ -74,6 +67,11 @@ pub struct Element {
 }
 
 impl Element {
+    pub fn timed(key: &Key, time_left: Option<Duration>) -> Self {
+        // To the kernel a timeout that rounds to no ticks means "for ever".
+        Self { time_left: time_left.map(|left| left.max(Duration::from_millis(10))), ..Self::of(key) }
+    }
+
     pub fn of(key: &Key) -> Self {
         let mut bytes = Vec::new();
         for value in key {
@@ -86,26 +84,33 @@ impl Element {
     }
 }
 
+/// Whether a set's elements are read back. Listing a set takes the kernel time that grows with the square of
+/// its size.
+pub fn is_listed(set: &Set) -> bool {
+    !set.is_kept() && !matches!(set, Set::Ranges(_, ranges) if ranges.as_slice().len() > 2048)
+}
+
 /// Everything that `set` should hold from now on.
 pub fn elements(set: &Set) -> Box<dyn Iterator<Item = Element> + '_> {
     match set {
         Set::Keys(_, keys) => Box::new(keys.iter().map(Element::of)),
+        Set::KeptRanges(_) | Set::KeptTimed(_) => Box::new(std::iter::empty()),
         Set::Timed(_, keys) => {
             let now = SystemTime::now();
-            Box::new(keys.iter().filter_map(move |(key, end)| {
-                // To the kernel a timeout that rounds to no ticks means "for ever".
-                let left = end.duration_since(now).ok()?.max(Duration::from_millis(10));
-                Some(Element { time_left: Some(left), ..Element::of(key) })
-            }))
+            Box::new(
+                keys.iter().filter_map(move |(key, end)| {
+                    Some(Element::timed(key, Some(end.duration_since(now).ok()?)))
+                }),
+            )
         }
         Set::Ranges(kind, ranges) => {
-            let unused = 16 - length(*kind);
+            let unused = 16 - kind.length();
             let edge = move |number: u128, ends_range| Element {
                 key: number.to_be_bytes()[unused..].into(),
                 ends_range,
                 time_left: None,
             };
-            let highest = u128::MAX >> (unused * 8);
+            let highest = kind.highest();
             let ranges = ranges.as_slice();
             let floor = ranges.first().filter(|(first, _)| *first > 0).map(|_| edge(0, true));
             Box::new(floor.into_iter().chain(ranges.iter().flat_map(move |&(first, last)| {

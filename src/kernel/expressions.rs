@@ -4,14 +4,16 @@ use std::net::IpAddr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use netlink_packet_core::DefaultNla;
-use netlink_packet_netfilter::nftables::{ExpressionAttribute, Expressions, ListAttribute};
+use netlink_packet_netfilter::nftables::{
+    self, DataAttribute, ExpressionAttribute, Expressions, ListAttribute,
+};
 use rustables::expr::{
-    Bitwise, Cmp, CmpOp, Counter, IcmpCode, Immediate, Lookup, Meta, MetaType, Payload, RawExpression,
+    Bitwise, Cmp, CmpOp, Counter, IcmpCode, Immediate, Log, Lookup, Meta, MetaType, Payload, RawExpression,
     Register, Reject, RejectType, VerdictKind,
 };
 use rustables::{ProtocolFamily, sys};
 
-use crate::net::Family;
+use crate::net::{Family, Transport};
 use crate::ruleset::{Field, Match, Operand, Rule, Value, Verdict};
 
 /// An expression that `rustables` cannot encode.
@@ -38,12 +40,13 @@ const REGISTER: u32 = 1;
 /// The same register, counted in the four-byte slots that the parts of a joined key fill.
 const FIRST_SLOT: u32 = 8;
 const META_TIME: u32 = 30;
+const SOCKET_CGROUP: u32 = 3;
 
 impl Program {
     pub fn of(rule: &Rule) -> Self {
         let mut program = Self::default();
         rule.matches.iter().for_each(|matched| program.test(matched));
-        program.decide(&rule.verdict);
+        program.decide(&rule.verdict, &rule.comment);
         program
     }
 
@@ -52,10 +55,15 @@ impl Program {
     }
 
     /// Adds an expression whose attributes are all numbers.
-    fn push_extra(&mut self, name: &str, attributes: &[(u16, u32)]) {
-        let number = |&(kind, value): &(u16, u32)| DefaultNla::new(kind, value.to_be_bytes().into());
-        let attributes = attributes.iter().map(number).collect();
-        let data = Expressions::Other { expression_type: name.into(), attributes };
+    fn push_extra(&mut self, name: &str, numbers: &[(u16, u32)]) {
+        self.push_raw(name, numbers.iter().map(|&(kind, value)| number(kind, value)).collect());
+    }
+
+    fn push_raw(&mut self, name: &str, attributes: Vec<DefaultNla>) {
+        self.push_foreign(name, Expressions::Other { expression_type: name.into(), attributes });
+    }
+
+    fn push_foreign(&mut self, name: &str, data: Expressions) {
         let element = vec![ExpressionAttribute::Name(name.into()), ExpressionAttribute::Data(data)];
         self.extras.push(ListAttribute::Element(element));
         self.list.push(RawExpression::default());
@@ -64,13 +72,48 @@ impl Program {
     fn test(&mut self, matched: &Match) {
         match matched {
             Match::Is { field, negated, operand } => self.compare(*field, *negated, operand),
-            Match::In(fields, set) => {
-                fields.iter().for_each(|field| self.require(*field));
+            Match::In { parts, negated, set } => {
+                parts.iter().for_each(|part| self.require(part.field));
                 let mut slot = 0;
-                for field in fields {
-                    slot += self.load(source(*field), slot);
+                for part in parts {
+                    let filled = self.load(source(part.field), slot);
+                    part.mask.into_iter().for_each(|mask| self.mask_at(slot, bytes_of(mask)));
+                    slot += filled;
                 }
-                self.push(Lookup::default().with_set(set).with_sreg(Register::Reg1));
+                if *negated {
+                    let name = DefaultNla::new(sys::NFTA_LOOKUP_SET, format!("{set}\0").into());
+                    let flags = number(sys::NFTA_LOOKUP_FLAGS, sys::NFT_LOOKUP_F_INV);
+                    self.push_raw("lookup", vec![name, number(sys::NFTA_LOOKUP_SREG, REGISTER), flags]);
+                } else {
+                    self.push(Lookup::default().with_set(set).with_sreg(Register::Reg1));
+                }
+            }
+            Match::State(state) => {
+                self.load(Source::Conntrack(sys::NFT_CT_STATE), 0);
+                self.any_bit((*state as u32).to_ne_bytes().into());
+            }
+            Match::Label(label) => {
+                self.load(Source::Conntrack(sys::NFT_CT_LABELS), 0);
+                self.any_bit(label_bits(&[*label]).into());
+            }
+            Match::NoSyn | Match::Opening => {
+                const SYN: u8 = 0x02;
+                const ACK: u8 = 0x10;
+                let (mask, flags) = if *matched == Match::Opening { (SYN | ACK, SYN) } else { (SYN, 0) };
+                self.require(Field::SourcePort(Some(Transport::Tcp)));
+                self.load(Source::Payload(sys::NFT_PAYLOAD_TRANSPORT_HEADER, 13, 1), 0);
+                self.mask(vec![mask]);
+                self.push(Cmp::new(CmpOp::Eq, [flags]));
+            }
+            Match::Rate(rate) => {
+                let wide = |kind, value: u64| DefaultNla::new(kind, value.to_be_bytes().into());
+                let (per, burst) = (wide(sys::NFTA_LIMIT_UNIT, 1), number(sys::NFTA_LIMIT_BURST, *rate));
+                self.push_raw("limit", vec![wide(sys::NFTA_LIMIT_RATE, (*rate).into()), per, burst]);
+            }
+            Match::Cgroup { id, level, .. } => {
+                // Key, register and level, which the oldest headers that this builds against do not name.
+                self.push_extra("socket", &[(1, SOCKET_CGROUP), (2, REGISTER), (3, *level)]);
+                self.push(Cmp::new(CmpOp::Eq, id.to_ne_bytes()));
             }
             Match::Bytes { offset, bytes } => {
                 self.load(
@@ -92,6 +135,10 @@ impl Program {
         self.load(source(field), 0);
         let bytes = match operand {
             Operand::Value(value) => bytes_of(*value),
+            Operand::Range(first, last) => {
+                self.push(Cmp::new(CmpOp::Gte, bytes_of(*first)));
+                return self.push(Cmp::new(CmpOp::Lte, bytes_of(*last)));
+            }
             Operand::Network(network) => {
                 self.mask(bytes_of(Value::Address(network.netmask())));
                 bytes_of(Value::Address(network.network()))
@@ -154,6 +201,27 @@ impl Program {
         self.push(Bitwise::new(mask, zeros).expect("the lengths are equal"));
     }
 
+    fn mask_at(&mut self, slot: u32, mask: Vec<u8>) {
+        if slot == 0 {
+            return self.mask(mask);
+        }
+        let (register, length) = (dumped_form(FIRST_SLOT + slot), mask.len());
+        let bitwise = Expressions::Bitwise(vec![
+            nftables::Bitwise::SourceRegister(register.into()),
+            nftables::Bitwise::DestinationRegister(register.into()),
+            nftables::Bitwise::Length(length as u32),
+            nftables::Bitwise::Mask(DataAttribute::Value(mask)),
+            nftables::Bitwise::Xor(DataAttribute::Value(vec![0; length])),
+        ]);
+        self.push_foreign("bitwise", bitwise);
+    }
+
+    fn any_bit(&mut self, bits: Vec<u8>) {
+        let zeros = vec![0; bits.len()];
+        self.mask(bits);
+        self.push(Cmp::new(CmpOp::Neq, zeros));
+    }
+
     fn compare_time(&mut self, op: CmpOp, time: SystemTime) {
         self.load_meta(META_TIME, REGISTER);
         // A comparison goes byte by byte, so the number must be big-endian first.
@@ -171,7 +239,7 @@ impl Program {
         self.push(Cmp::new(op, nanoseconds.to_be_bytes()));
     }
 
-    fn decide(&mut self, verdict: &Verdict) {
+    fn decide(&mut self, verdict: &Verdict, comment: &str) {
         if verdict.refuses() {
             self.push(Counter::default());
         }
@@ -185,10 +253,26 @@ impl Program {
             Verdict::Drop => VerdictKind::Drop,
             Verdict::Return => VerdictKind::Return,
             Verdict::Jump(chain) => VerdictKind::Jump { chain: chain.clone() },
-            Verdict::Goto(chain) => VerdictKind::Goto { chain: chain.clone() },
+            Verdict::Goto(chain) | Verdict::Refuse(chain) => VerdictKind::Goto { chain: chain.clone() },
+            Verdict::Log(group) => return self.push(Log::default().with_group(*group).with_prefix(comment)),
+            Verdict::Label(label) => {
+                self.push(Immediate::new_data(label_bits(&[*label]).into(), Register::Reg1));
+                return self.push_extra(
+                    "ct",
+                    &[(sys::NFTA_CT_KEY, sys::NFT_CT_LABELS), (sys::NFTA_CT_SREG, REGISTER)],
+                );
+            }
         };
         self.push(Immediate::new_verdict(kind));
     }
+}
+
+fn number(kind: u16, value: u32) -> DefaultNla {
+    DefaultNla::new(kind, value.to_be_bytes().into())
+}
+
+pub fn label_bits(labels: &[u8]) -> [u8; 16] {
+    labels.iter().fold(0u128, |bits, label| bits | 1 << label).to_ne_bytes()
 }
 
 /// The kernel reports a slot that starts a 16-byte register under that register's number.
@@ -211,6 +295,7 @@ fn source(field: Field) -> Source {
         Field::Protocol => Source::Meta(MetaType::L4Proto),
         Field::Mark => Source::Meta(MetaType::Mark),
         Field::User => Source::Meta(MetaType::SkUid),
+        Field::Group => Source::Meta(MetaType::SkGid),
         Field::Source(family) => family.pick(network(12, 4), network(8, 16)),
         Field::Destination(family) => family.pick(network(16, 4), network(24, 16)),
         Field::HopLimit => network(7, 1),
@@ -232,6 +317,7 @@ pub fn bytes_of(value: Value) -> Vec<u8> {
         Value::Port(port) => port.to_be_bytes().into(),
         Value::Id(number) | Value::Mark(number) => number.to_ne_bytes().into(),
         Value::Loopback => 1u32.to_ne_bytes().into(),
+        Value::Original => vec![0],
         Value::Reply => vec![1],
     }
 }

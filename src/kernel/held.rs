@@ -43,8 +43,7 @@ pub(super) struct HeldSet {
     pub elements: Option<Vec<Element>>,
 }
 
-/// Chooses the sets whose elements are read. Listing a large set takes the kernel time that grows with
-/// the square of its size.
+/// Chooses the sets whose elements are read.
 pub type Listed<'a> = &'a dyn Fn(&str) -> bool;
 
 impl Held {

@@ -1,6 +1,7 @@
 //! Puts a ruleset into nftables in one batch, reads it back, and watches it.
 
 mod batch;
+mod conntrack;
 mod delta;
 mod elements;
 mod expressions;
@@ -8,23 +9,59 @@ mod held;
 mod socket;
 mod watch;
 
+use std::collections::BTreeSet;
 use std::io;
+use std::time::Duration;
 
 use netlink_packet_netfilter::nftables::TableFlags;
 use serde::{Deserialize, Serialize};
 
 use self::batch::Batch;
 use self::delta::Delta;
+use self::elements::{Element, is_listed};
 pub use self::held::Held;
 use self::socket::Socket;
-pub use self::watch::Watch;
-use crate::ruleset::{Ruleset, TABLE};
+pub use self::watch::{Disturbance, Watch};
+use crate::ruleset::{Key, Ruleset, TABLE};
 
 /// On kernels where a table cannot be both owned and lasting, the owned copy beside the lasting one.
 const TWIN: &str = "dezhban_twin";
 const TABLES: [&str; 2] = [TABLE, TWIN];
 
-/// One table that holds the ruleset.
+/// What the kernel should hold.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tables {
+    pub whole: Ruleset,
+    /// The part that a twin repeats.
+    pub guard: Ruleset,
+}
+
+impl Tables {
+    fn at(&self, place: Place) -> &Ruleset {
+        if place.table == TWIN { &self.guard } else { &self.whole }
+    }
+}
+
+/// How a commit went about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Commit {
+    /// From what we had installed, so kept sets hold what they held.
+    Swapped,
+    /// From whatever was there.
+    Restored,
+}
+
+/// Changes to one set whose elements come and go apart from the ruleset, in the order that they are made.
+#[derive(Default)]
+pub struct Edits {
+    pub flush: bool,
+    /// They need not be there.
+    pub remove: Vec<Key>,
+    /// With no duration, for ever.
+    pub add: Vec<(Key, Option<Duration>)>,
+}
+
+/// One of our tables.
 #[derive(Clone, Copy)]
 struct Place {
     table: &'static str,
@@ -37,7 +74,7 @@ struct Place {
 pub struct Fingerprint {
     digests: Vec<String>,
     /// The sets whose elements the digests cover.
-    sets: Vec<String>,
+    sets: BTreeSet<String>,
 }
 
 impl Fingerprint {
@@ -51,7 +88,7 @@ pub struct Kernel {
     socket: Socket,
     places: Vec<Place>,
     /// What the tables hold, unless something has put that in doubt.
-    installed: Option<Ruleset>,
+    installed: Option<Tables>,
 }
 
 impl Kernel {
@@ -87,69 +124,90 @@ impl Kernel {
         }
     }
 
-    /// Whether `ruleset` is what was last committed, with no doubt raised since.
-    pub fn has(&self, ruleset: &Ruleset) -> bool {
-        self.installed.as_ref() == Some(ruleset)
+    /// Whether `tables` is what was last committed, with no doubt raised since.
+    pub fn has(&self, tables: &Tables) -> bool {
+        self.installed.as_ref() == Some(tables)
     }
 
-    /// Makes the tables hold `ruleset`. If the kernel refuses, the rules in force stay.
-    pub fn commit(&mut self, ruleset: &Ruleset) -> io::Result<()> {
-        let installed = self.installed.take();
-        match installed {
-            _ if ruleset.is_empty() => self.remove(),
-            Some(old) if !old.is_empty() => self.swap(&old, ruleset).or_else(|_| self.restore(ruleset)),
-            _ => self.restore(ruleset),
-        }?;
-        self.installed = Some(ruleset.clone());
-        Ok(())
+    /// Has the next commit start from what the kernel holds, and refill the sets that are not read back.
+    pub fn doubt(&mut self) {
+        self.installed = None;
     }
 
-    fn swap(&mut self, old: &Ruleset, new: &Ruleset) -> io::Result<()> {
+    /// If the kernel refuses, the rules in force stay. Mending in place keeps counters and timers, and replacing
+    /// the table also clears objects that mending does not know.
+    pub fn commit(&mut self, new: &Tables) -> io::Result<Commit> {
+        let swapped = self.installed.take().is_some_and(|old| self.swap(&old, new).is_ok());
+        if !swapped {
+            self.rewrite(new, true).or_else(|_| self.rewrite(new, false))?;
+        }
+        self.installed = Some(new.clone());
+        Ok(if swapped { Commit::Swapped } else { Commit::Restored })
+    }
+
+    fn swap(&mut self, old: &Tables, new: &Tables) -> io::Result<()> {
         let (mut earlier, mut batch) = (Batch::new(), Batch::new());
         for &place in &self.places {
-            let mut delta = Delta::between(old, new).ok_or(io::ErrorKind::Unsupported)?;
-            delta.prepare(place, &mut earlier);
-            delta.write(place, &mut batch);
+            let (old, new) = (old.at(place), new.at(place));
+            if old.is_empty() || new.is_empty() {
+                replace(&mut batch, place, !old.is_empty(), new);
+            } else {
+                let mut delta = Delta::between(old, new).ok_or(io::ErrorKind::Unsupported)?;
+                delta.prepare(place, &mut earlier);
+                delta.write(place, &mut batch);
+            }
         }
         self.send(earlier)?;
         self.send(batch)
     }
 
-    /// Starts from whatever the kernel holds. Mending in place keeps counters and timers; replacing the
-    /// table also clears objects that mending does not know.
-    fn restore(&mut self, ruleset: &Ruleset) -> io::Result<()> {
-        self.rewrite(ruleset, true).or_else(|_| self.rewrite(ruleset, false))
-    }
-
-    fn rewrite(&mut self, ruleset: &Ruleset, mend: bool) -> io::Result<()> {
+    fn rewrite(&mut self, new: &Tables, mend: bool) -> io::Result<()> {
         let (mut earlier, mut batch) = (Batch::new(), Batch::new());
-        let nothing = Ruleset::default();
         for place in self.places.clone() {
-            let held = Held::read(&mut self.socket, place.table, &|set| ruleset.sets.contains_key(set))?;
+            let ruleset = new.at(place);
+            let held = Held::read(&mut self.socket, place.table, &|set| {
+                ruleset.sets.get(set).is_some_and(is_listed)
+            })?;
             // An orphan has lost its owner flag, and asking for the flag again adopts it.
-            let lasting = |flags: TableFlags| flags - TableFlags::Owner;
-            let mendable = held.as_ref().filter(|held| {
-                mend && (held.flags == place.flags
-                    || held.flags == lasting(place.flags) && held.flags.contains(TableFlags::Persisent))
-            });
-            let delta = match mendable.and_then(|held| Delta::against(held, ruleset, place, false)) {
+            let fits = |held: &&Held| {
+                held.flags == place.flags
+                    || held.flags == TableFlags::Persisent && place.flags.contains(held.flags)
+            };
+            let mendable = held.as_ref().filter(fits).filter(|_| mend && !ruleset.is_empty());
+            match mendable.and_then(|held| Delta::against(held, ruleset, place, false)) {
                 Some(mut delta) => {
                     earlier.add_table(place.table, place.flags.bits());
                     delta.prepare(place, &mut earlier);
-                    delta
+                    delta.write(place, &mut batch);
                 }
-                None => {
-                    if held.is_some() {
-                        batch.delete_table(place.table);
-                    }
-                    batch.add_table(place.table, place.flags.bits());
-                    Delta::between(&nothing, ruleset).expect("nothing is in the way")
-                }
-            };
-            delta.write(place, &mut batch);
+                None => replace(&mut batch, place, held.is_some(), ruleset),
+            }
         }
         self.send(earlier)?;
         self.send(batch)
+    }
+
+    /// In one batch. A set that the ruleset no longer has is passed over.
+    pub fn edit(&mut self, sets: impl IntoIterator<Item = (String, Edits)>) -> io::Result<()> {
+        let mut batch = Batch::new();
+        for (set, edits) in sets {
+            if !self.installed.as_ref().is_some_and(|tables| tables.whole.sets.contains_key(&set)) {
+                continue;
+            }
+            if edits.flush {
+                batch.flush_set(TABLE, &set);
+            }
+            // Deleting an element that has just expired would fail the batch, and adding one that is there does not.
+            batch.add_elements(TABLE, &set, edits.remove.iter().map(Element::of));
+            batch.delete_elements(TABLE, &set, edits.remove.iter().map(Element::of));
+            batch.add_elements(TABLE, &set, edits.add.iter().map(|(key, left)| Element::timed(key, *left)));
+        }
+        self.send(batch)
+    }
+
+    /// Takes these labels off every tracked connection.
+    pub fn clear_labels(&mut self, labels: &[u8]) -> io::Result<()> {
+        conntrack::clear_labels(&mut self.socket, labels)
     }
 
     /// Deletes our tables. The kernel refuses while another socket owns one.
@@ -170,25 +228,30 @@ impl Kernel {
     /// Reads the tables back. `None` means that they are not what was last committed, and the next commit
     /// starts from what they are.
     pub fn verify(&mut self) -> io::Result<Option<Fingerprint>> {
-        let Some(ruleset) = self.installed.take() else { return Ok(None) };
-        let mut fingerprint =
-            Fingerprint { digests: Vec::new(), sets: ruleset.sets.keys().cloned().collect() };
+        let Some(tables) = self.installed.take() else { return Ok(None) };
+        let sets = tables
+            .whole
+            .sets
+            .iter()
+            .filter(|(_, set)| is_listed(set))
+            .map(|(name, _)| name.clone())
+            .collect();
+        let mut fingerprint = Fingerprint { digests: Vec::new(), sets };
         for &place in &self.places {
-            match Held::read(&mut self.socket, place.table, &|set| fingerprint.sets.iter().any(|s| s == set))?
-            {
+            let ruleset = tables.at(place);
+            let is_sound = |held: &Held| {
+                held.flags == place.flags
+                    && Delta::against(held, ruleset, place, true).is_some_and(|delta| delta.is_empty())
+            };
+            match Held::read(&mut self.socket, place.table, &|set| fingerprint.sets.contains(set))? {
                 None if ruleset.is_empty() => {}
-                Some(held)
-                    if !ruleset.is_empty()
-                        && held.flags == place.flags
-                        && Delta::against(&held, &ruleset, place, true)
-                            .is_some_and(|delta| delta.is_empty()) =>
-                {
-                    fingerprint.digests.push(held.digest());
+                Some(held) if !ruleset.is_empty() && is_sound(&held) => {
+                    fingerprint.digests.push(held.digest())
                 }
                 _ => return Ok(None),
             }
         }
-        self.installed = Some(ruleset);
+        self.installed = Some(tables);
         Ok(Some(fingerprint))
     }
 
@@ -199,7 +262,7 @@ impl Kernel {
 
     /// Whether a table still looks as it did when `fingerprint` was taken.
     pub fn still_holds(&mut self, fingerprint: &Fingerprint) -> io::Result<bool> {
-        let tables = self.read(&|set| fingerprint.sets.iter().any(|listed| listed == set))?;
+        let tables = self.read(&|set| fingerprint.sets.contains(set))?;
         let intact = tables.iter().any(|held| fingerprint.digests.contains(&held.digest()));
         Ok(intact || tables.is_empty() && !fingerprint.has_table())
     }
@@ -218,5 +281,15 @@ impl Kernel {
     /// Subscribes to changes that others make to our tables.
     pub fn watch(&self) -> io::Result<Watch> {
         Watch::new(self.socket.port())
+    }
+}
+
+fn replace(batch: &mut Batch, place: Place, exists: bool, ruleset: &Ruleset) {
+    if exists {
+        batch.delete_table(place.table);
+    }
+    if !ruleset.is_empty() {
+        batch.add_table(place.table, place.flags.bits());
+        Delta::between(&Ruleset::default(), ruleset).expect("nothing is in the way").write(place, batch);
     }
 }

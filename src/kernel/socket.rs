@@ -36,7 +36,7 @@ impl Socket {
         self.port
     }
 
-    /// Sends a batch whose last inner message asks for an acknowledgement.
+    /// Sends messages of which the last, markers aside, asks for an acknowledgement.
     pub fn transact(&mut self, batch: &[u8]) -> io::Result<()> {
         self.send(batch)?;
         // The kernel runs the batch inside `send`, so all replies are queued by now and none is waited for.

@@ -4,6 +4,7 @@ mod network;
 mod tunnels;
 
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use futures::future::{Either, ready, select};
@@ -45,6 +46,17 @@ pub async fn snapshot() -> io::Result<Network> {
         Either::Left((network, _)) => network.map_err(io::Error::other),
         Either::Right(_) => Err(io::ErrorKind::ConnectionAborted.into()),
     }
+}
+
+/// The link and the source address that the kernel would choose for a destination, policy rules included.
+pub async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
+    let (connection, handle, _) = rtnetlink::new_connection().ok()?;
+    let whole = if destination.is_ipv4() { 32 } else { 128 };
+    let query =
+        rtnetlink::RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, whole).ok()?.build();
+    let mut routes = std::pin::pin!(handle.route().get(query).execute());
+    let Either::Left((Some(Ok(route)), _)) = select(routes.next(), connection).await else { return None };
+    network::choice_in(&route)
 }
 
 /// Follows the network for as long as the receiver lives. A burst of events shows as one change.

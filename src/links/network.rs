@@ -234,6 +234,17 @@ fn routes_in(message: &RouteMessage) -> Vec<Route> {
     hops.into_iter().map(|(link, gateway)| Route { destination, table, metric, link, gateway }).collect()
 }
 
+/// The link and the source address in the answer to a route lookup.
+pub(super) fn choice_in(message: &RouteMessage) -> Option<(u32, Option<IpAddr>)> {
+    let attributes = || message.attributes.iter();
+    let link = attributes()
+        .find_map(|attribute| if let RouteAttribute::Oif(link) = attribute { Some(*link) } else { None });
+    let source = attributes().find_map(|attribute| {
+        if let RouteAttribute::PrefSource(own) = attribute { plain(own) } else { None }
+    });
+    Some((link?, source))
+}
+
 fn gateway_in(attributes: &[RouteAttribute]) -> Option<IpAddr> {
     attributes
         .iter()

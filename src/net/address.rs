@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::Ranges;
 use crate::text::quoted;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Family {
     V4,
     V6,
@@ -42,7 +42,7 @@ impl fmt::Display for Family {
     }
 }
 
-fn number(address: IpAddr) -> u128 {
+pub fn number(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(v4) => v4.to_bits().into(),
         IpAddr::V6(v6) => v6.to_bits(),
@@ -51,20 +51,38 @@ fn number(address: IpAddr) -> u128 {
 
 /// Reads one address, with or without brackets. A mapped address becomes the IPv4 one that packets carry.
 pub fn parse_address(text: &str) -> Result<IpAddr, String> {
-    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-    let address: IpAddr = bare.parse().map_err(|_| format!("{} is not an IP address", quoted(text)))?;
-    Ok(address.to_canonical())
+    as_written(text).map(|address| address.to_canonical())
 }
 
-/// Reads an address or a prefix, and clears the host bits.
+fn as_written(text: &str) -> Result<IpAddr, String> {
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    bare.parse().map_err(|_| format!("{} is not an IP address", quoted(text)))
+}
+
+/// Reads an address or a prefix, and clears the host bits. A mapped prefix stays IPv6: lists of bogons have
+/// `::ffff:0:0/96`, and do not mean all of IPv4 by it.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
     let Some((address, length)) = text.split_once('/') else {
         return parse_address(text).map(IpNet::from);
     };
-    let address = parse_address(address.trim())?;
+    let address = as_written(address.trim())?;
     let network = length.trim().parse().ok().and_then(|length| IpNet::new(address, length).ok());
     let longest = Family::of(address).pick(32, 128);
     network.map(|n| n.trunc()).ok_or_else(|| format!("{}: a prefix length is 0 to {longest}", quoted(text)))
+}
+
+/// Reads an address, a prefix or `first-last`, and returns the first and the last address.
+pub fn parse_span(text: &str) -> Result<(IpAddr, IpAddr), String> {
+    let Some((first, last)) = text.split_once('-') else {
+        return parse_network(text).map(|network| (network.network(), network.broadcast()));
+    };
+    match (as_written(first.trim())?, as_written(last.trim())?) {
+        (first, last) if first.is_ipv4() != last.is_ipv4() => {
+            Err(format!("{} mixes IPv4 and IPv6", quoted(text)))
+        }
+        (first, last) if first > last => Err(format!("the range {} is backwards", quoted(text))),
+        span => Ok(span),
+    }
 }
 
 /// Any set of addresses. Clones share the ranges, and compare equal at no cost.
@@ -78,6 +96,22 @@ impl Addresses {
 
     pub fn contains(&self, address: IpAddr) -> bool {
         self.of(Family::of(address)).contains(number(address))
+    }
+
+    pub fn union(&self, other: &Self) -> Self {
+        Self(Family::BOTH.map(|f| Arc::new([self.of(f).as_slice(), other.of(f).as_slice()].concat().into())))
+    }
+
+    pub fn without(&self, holes: &Self) -> Self {
+        Self(Family::BOTH.map(|family| Arc::new(self.of(family).without(holes.of(family)))))
+    }
+
+    pub fn includes(&self, network: IpNet) -> bool {
+        self.of(Family::of(network.addr())).includes(number(network.network()), number(network.broadcast()))
+    }
+
+    pub fn overlaps(&self, network: IpNet) -> bool {
+        self.of(Family::of(network.addr())).overlaps(number(network.network()), number(network.broadcast()))
     }
 
     /// Private and link-local ranges, broadcast, and multicast that stays on the site. The list is fixed:

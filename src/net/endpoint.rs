@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::parse_address;
 use crate::text::quoted;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Transport {
     Tcp = 6,
     Udp = 17,

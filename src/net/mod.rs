@@ -6,7 +6,7 @@ mod endpoint;
 mod interface;
 mod ranges;
 
-pub use address::{Addresses, Family, parse_address, parse_network};
+pub use address::{Addresses, Family, number, parse_address, parse_network, parse_span};
 pub use country::Country;
 pub use endpoint::{Endpoint, Host, HostName, Transport};
 pub use interface::InterfacePattern;

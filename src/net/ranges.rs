@@ -14,8 +14,31 @@ impl Ranges {
     }
 
     pub fn contains(&self, number: u128) -> bool {
-        let at = self.0.partition_point(|&(_, last)| last < number);
-        self.0.get(at).is_some_and(|&(first, _)| first <= number)
+        self.overlaps(number, number)
+    }
+
+    pub fn overlaps(&self, from: u128, to: u128) -> bool {
+        let at = self.0.partition_point(|&(_, last)| last < from);
+        self.0.get(at).is_some_and(|&(first, _)| first <= to)
+    }
+
+    pub fn includes(&self, from: u128, to: u128) -> bool {
+        let at = self.0.partition_point(|&(_, last)| last < to);
+        self.0.get(at).is_some_and(|&(first, _)| first <= from)
+    }
+
+    pub fn without(&self, holes: &Self) -> Self {
+        let mut left = Vec::new();
+        for &(first, last) in &self.0 {
+            let mut next = Some(first);
+            let touching = &holes.0[holes.0.partition_point(|&(_, end)| end < first)..];
+            for &(start, end) in touching.iter().take_while(|&&(start, _)| start <= last) {
+                left.extend(next.filter(|&next| next < start).map(|next| (next, start - 1)));
+                next = end.checked_add(1);
+            }
+            left.extend(next.filter(|&next| next <= last).map(|next| (next, last)));
+        }
+        Self(left)
     }
 }
 

@@ -11,20 +11,68 @@ use crate::net::{Family, InterfacePattern, Transport};
 pub enum Match {
     /// The field is the operand, or with `negated` is not. As in nft, either way the packet must be of the
     /// family and protocol that the field belongs to.
-    Is { field: Field, negated: bool, operand: Operand },
+    Is {
+        field: Field,
+        negated: bool,
+        operand: Operand,
+    },
     /// The fields, joined, are in the named set.
-    In(Vec<Field>, String),
+    In {
+        parts: Vec<Part>,
+        negated: bool,
+        set: String,
+    },
     /// These bytes stand at this offset from the transport header, letters in either case. 16 at most.
-    Bytes { offset: usize, bytes: Vec<u8> },
+    Bytes {
+        offset: usize,
+        bytes: Vec<u8>,
+    },
     /// The wall clock has not reached this time.
     Before(SystemTime),
     /// The wall clock has reached this time.
     Since(SystemTime),
+    State(State),
+    /// The connection has this tracking label.
+    Label(u8),
+    /// A TCP packet that opens no connection.
+    NoSyn,
+    /// No more than this many packets a second, after a burst of as many.
+    Rate(u32),
+    /// The TCP packet that asks for a connection.
+    Opening,
+    /// The socket's cgroup is, or lies below, the one with this id at this depth.
+    Cgroup {
+        id: u64,
+        level: u32,
+        path: String,
+    },
+}
+
+/// A field, or the bits of it that a mask keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub field: Field,
+    pub mask: Option<Value>,
+}
+
+impl From<Field> for Part {
+    fn from(field: Field) -> Self {
+        Self { field, mask: None }
+    }
+}
+
+/// A packet's place in connection tracking, as the kernel's bit for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Related = 4,
+    New = 8,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operand {
     Value(Value),
+    /// Never negated.
+    Range(Value, Value),
     Network(IpNet),
     Name(InterfacePattern),
 }
@@ -39,6 +87,7 @@ pub enum Field {
     Protocol,
     Mark,
     User,
+    Group,
     Source(Family),
     Destination(Family),
     HopLimit,
@@ -60,7 +109,7 @@ impl Field {
     }
 
     pub fn within(self, set: impl Into<String>) -> Match {
-        Match::In(vec![self], set.into())
+        Match::joined(&[self], set.into())
     }
 
     /// The family that a packet must have for this field to exist.
@@ -90,11 +139,13 @@ pub enum Value {
     Port(u16),
     /// An ICMP type or code, or a hop limit.
     Byte(u8),
-    /// An interface's index, or a user's.
+    /// An interface's index, or a user's or a group's number.
     Id(u32),
     Mark(u32),
     /// The index of `lo`, in every network namespace.
     Loopback,
+    /// The direction of a connection's first packet.
+    Original,
     /// The direction opposite to a connection's first packet.
     Reply,
 }
@@ -107,6 +158,34 @@ pub enum Kind {
     Protocol,
     Port,
     Interface,
+    IcmpType(Family),
+    IcmpCode(Family),
+}
+
+impl Kind {
+    /// In bytes.
+    pub fn length(self) -> usize {
+        match self {
+            Self::Address(family) => family.pick(4, 16),
+            Self::Family | Self::Protocol | Self::IcmpType(_) | Self::IcmpCode(_) => 1,
+            Self::Port => 2,
+            Self::Interface => 4,
+        }
+    }
+
+    pub fn highest(self) -> u128 {
+        u128::MAX >> (128 - 8 * self.length())
+    }
+
+    pub fn value(self, number: u128) -> Value {
+        match self {
+            Self::Address(family) => Value::Address(family.address(number)),
+            Self::Protocol => Value::Protocol(number as u8),
+            Self::Port => Value::Port(number as u16),
+            Self::Interface => Value::Id(number as u32),
+            Self::Family | Self::IcmpType(_) | Self::IcmpCode(_) => Value::Byte(number as u8),
+        }
+    }
 }
 
 impl From<Value> for Operand {
@@ -134,6 +213,10 @@ impl From<Transport> for Value {
 }
 
 impl Match {
+    pub fn joined(fields: &[Field], set: String) -> Self {
+        Self::In { parts: fields.iter().copied().map(Part::from).collect(), negated: false, set }
+    }
+
     /// The mask under which `Match::Bytes` compares: it drops the bit that tells a letter's case.
     pub fn caseless_mask(bytes: &[u8]) -> Vec<u8> {
         bytes.iter().map(|b| if b.is_ascii_alphabetic() { 0xdf } else { 0xff }).collect()

@@ -2,14 +2,16 @@
 
 mod matching;
 mod text;
+mod trace;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub use matching::{Field, Kind, Match, Operand, Value};
+pub use matching::{Field, Kind, Match, Operand, Part, State, Value};
+pub use trace::Packet;
 
-use crate::net::Ranges;
+use crate::net::{Addresses, Family, Ranges};
 
 pub const TABLE: &str = "dezhban";
 
@@ -34,12 +36,90 @@ impl Ruleset {
 
     /// Adds a chain that only other chains lead to.
     pub fn add_chain(&mut self, name: &str, rules: Vec<Rule>) {
-        self.chains.push(Chain { name: name.into(), base: None, rules });
+        self.chains.push(Chain { name: name.into(), base: None, rules: rules.into() });
     }
 
     pub fn add_base_chain(&mut self, name: &str, base: Base, rules: Vec<Rule>) {
-        self.chains.push(Chain { name: name.into(), base: Some(base), rules });
+        self.chains.push(Chain { name: name.into(), base: Some(base), rules: rules.into() });
     }
+
+    /// Matches a field against `values`: in the rule itself where they are few, and else in a set. That is named
+    /// after its contents, so that equal ones are shared and none ever changes.
+    pub fn among(&mut self, field: Field, kind: Kind, values: &Ranges) -> Match {
+        match *values.as_slice() {
+            [(first, last)] if first == last => field.is(kind.value(first)),
+            [(first, last)] => field.is(Operand::Range(kind.value(first), kind.value(last))),
+            [(0, below), (above, last)] if above - below == 2 && last == kind.highest() => {
+                field.is_not(kind.value(below + 1))
+            }
+            ref ranges => {
+                let bytes = ranges.iter().flat_map(|(first, last)| [first.to_be_bytes(), last.to_be_bytes()]);
+                let name = format!("{kind}_{}", fingerprint(&bytes.flatten().collect::<Vec<_>>()));
+                self.sets.entry(name.clone()).or_insert_with(|| Set::Ranges(kind, values.clone().into()));
+                field.within(name)
+            }
+        }
+    }
+
+    pub fn remove_chain_if_empty(&mut self, name: &str) -> bool {
+        self.chains.extract_if(.., |chain| chain.name == name && chain.rules.is_empty()).count() > 0
+    }
+
+    pub fn extend(&mut self, other: Self) {
+        self.sets.extend(other.sets);
+        self.chains.extend(other.chains);
+    }
+
+    /// A copy in which the chosen chains do `verdict` instead of accepting.
+    pub fn accepting_by(&self, verdict: &Verdict, chosen: impl Fn(&str) -> bool) -> Self {
+        let mut copy = self.clone();
+        let rules = copy
+            .chains
+            .iter_mut()
+            .filter(|chain| chosen(&chain.name))
+            .flat_map(|chain| Arc::make_mut(&mut chain.rules));
+        rules.filter(|rule| rule.verdict == Verdict::Accept).for_each(|rule| rule.verdict = verdict.clone());
+        copy
+    }
+
+    /// Has each refusal first copy some of its packets to an nflog group.
+    pub fn log_refusals(&mut self, group: u16) {
+        let is_logged = |rule: &Rule| rule.verdict.refuses() && !rule.comment.ends_with(Rule::UNLOGGED);
+        for chain in self.chains.iter_mut().filter(|chain| chain.rules.iter().any(is_logged)) {
+            let logging = |rule: &Rule| {
+                Rule::new(
+                    rule.matches.iter().cloned().chain([Match::Rate(20)]),
+                    Verdict::Log(group),
+                    &rule.comment,
+                )
+            };
+            let rules = chain
+                .rules
+                .iter()
+                .flat_map(|rule| is_logged(rule).then(|| logging(rule)).into_iter().chain([rule.clone()]));
+            chain.rules = Arc::new(rules.collect());
+        }
+    }
+
+    /// Puts `rule` ahead of all others, on every hook.
+    pub fn prepend_everywhere(&mut self, rule: &Rule) {
+        for chain in self.chains.iter_mut().filter(|chain| chain.base.is_some()) {
+            Arc::make_mut(&mut chain.rules).insert(0, rule.clone());
+        }
+    }
+}
+
+/// Any name, made fit to be part of a chain's, a set's or a folder's. Different names stay different.
+pub fn identifier(name: &str) -> String {
+    let plain: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-').take(32).collect();
+    if plain == name { plain } else { format!("{plain}.{}", fingerprint(name.as_bytes())) }
+}
+
+fn fingerprint(bytes: &[u8]) -> String {
+    ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..6]
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 /// One element of a set: a value for each part of the set's type.
@@ -47,22 +127,40 @@ pub type Key = Vec<Value>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Set {
-    Keys(Vec<Kind>, BTreeSet<Key>),
+    Keys(Vec<Kind>, Arc<BTreeSet<Key>>),
     /// The kernel removes each key at its time.
     Timed(Vec<Kind>, BTreeMap<Key, SystemTime>),
     Ranges(Kind, Arc<Ranges>),
+    /// Ranges that are not known just now. Whatever the kernel holds stays.
+    KeptRanges(Kind),
+    /// Timed keys that come and go one by one, apart from the ruleset.
+    KeptTimed(Vec<Kind>),
 }
 
 impl Set {
+    pub fn keys(kinds: Vec<Kind>, keys: impl IntoIterator<Item = Key>) -> Self {
+        Self::Keys(kinds, Arc::new(keys.into_iter().collect()))
+    }
+
     pub fn of(kind: Kind, values: impl IntoIterator<Item = Value>) -> Self {
-        Self::Keys(vec![kind], values.into_iter().map(|value| vec![value]).collect())
+        Self::keys(vec![kind], values.into_iter().map(|value| vec![value]))
+    }
+
+    /// With no list, the set is kept as it is.
+    pub fn addresses(family: Family, list: Option<&Addresses>) -> Self {
+        let kind = Kind::Address(family);
+        list.map_or(Self::KeptRanges(kind), |list| Self::Ranges(kind, list.of(family).clone()))
     }
 
     pub fn kinds(&self) -> &[Kind] {
         match self {
-            Self::Keys(kinds, _) | Self::Timed(kinds, _) => kinds,
-            Self::Ranges(kind, _) => std::slice::from_ref(kind),
+            Self::Keys(kinds, _) | Self::Timed(kinds, _) | Self::KeptTimed(kinds) => kinds,
+            Self::Ranges(kind, _) | Self::KeptRanges(kind) => std::slice::from_ref(kind),
         }
+    }
+
+    pub fn is_kept(&self) -> bool {
+        matches!(self, Self::KeptRanges(_) | Self::KeptTimed(_))
     }
 }
 
@@ -70,7 +168,8 @@ impl Set {
 pub struct Chain {
     pub name: String,
     pub base: Option<Base>,
-    pub rules: Vec<Rule>,
+    /// Shared, so that a large chain costs nothing to copy or to compare with its copy.
+    pub rules: Arc<Vec<Rule>>,
 }
 
 /// Where the kernel enters a chain.
@@ -87,6 +186,7 @@ pub struct Base {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
     Prerouting = 0,
+    Input = 1,
     Forward = 2,
     Output = 3,
     Postrouting = 4,
@@ -100,6 +200,8 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Ends the comment of a refusal that `dezhban monitor` does not show.
+    pub const UNLOGGED: &str = " (nolog)";
     /// nft refuses a longer comment.
     const LONGEST_COMMENT: usize = 127;
 
@@ -126,11 +228,17 @@ pub enum Verdict {
     Return,
     Jump(String),
     Goto(String),
+    /// Goes to a chain that refuses.
+    Refuse(String),
+    /// Sets a connection-tracking label, and carries on.
+    Label(u8),
+    /// Copies the packet to an nflog group under the rule's comment, and carries on.
+    Log(u16),
 }
 
 impl Verdict {
     /// Every refusal carries a counter.
     pub fn refuses(&self) -> bool {
-        matches!(self, Self::Drop | Self::Reject | Self::Reset)
+        matches!(self, Self::Drop | Self::Reject | Self::Reset | Self::Refuse(_))
     }
 }

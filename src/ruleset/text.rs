@@ -3,7 +3,10 @@
 use std::fmt::{self, Display, Formatter};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::{Base, Chain, Field, Hook, Key, Kind, Match, Operand, Rule, Ruleset, Set, TABLE, Value, Verdict};
+use super::{
+    Base, Chain, Field, Hook, Key, Kind, Match, Operand, Part, Rule, Ruleset, Set, State, TABLE, Value,
+    Verdict,
+};
 use crate::net::Transport;
 
 impl Display for Ruleset {
@@ -38,6 +41,8 @@ impl Display for Set {
                 };
                 elements(f, keys.iter().filter_map(left))
             }
+            Self::KeptTimed(_) => writeln!(f, "\t\tflags timeout"),
+            Self::KeptRanges(_) => writeln!(f, "\t\tflags interval"),
             Self::Ranges(kind, ranges) => {
                 writeln!(f, "\t\tflags interval")?;
                 elements(f, ranges.as_slice().iter().map(|&(first, last)| range(*kind, first, last)))
@@ -54,17 +59,14 @@ fn elements(f: &mut Formatter, mut elements: impl Iterator<Item = String>) -> fm
 }
 
 fn range(kind: Kind, first: u128, last: u128) -> String {
-    let show = |number| match kind {
-        Kind::Address(family) => family.address(number).to_string(),
-        _ => number.to_string(),
-    };
+    let show = |number| kind.value(number).to_string();
     let span = last - first;
     match kind {
         _ if span == 0 => show(first),
         Kind::Address(family) if span & span.wrapping_add(1) == 0 && first & span == 0 => {
             format!("{}/{}", show(first), family.pick(32, 128) - span.count_ones())
         }
-        _ => format!("{}-{}", show(first), show(last)),
+        _ => Operand::Range(kind.value(first), kind.value(last)).to_string(),
     }
 }
 
@@ -78,6 +80,7 @@ impl Display for Chain {
         if let Some(Base { hook, priority, closed }) = self.base {
             let hook = match hook {
                 Hook::Prerouting => "prerouting",
+                Hook::Input => "input",
                 Hook::Forward => "forward",
                 Hook::Output => "output",
                 Hook::Postrouting => "postrouting",
@@ -103,7 +106,9 @@ impl Display for Rule {
             Verdict::Reset => f.write_str("reject with tcp reset"),
             Verdict::Return => f.write_str("return"),
             Verdict::Jump(chain) => write!(f, "jump {chain}"),
-            Verdict::Goto(chain) => write!(f, "goto {chain}"),
+            Verdict::Goto(chain) | Verdict::Refuse(chain) => write!(f, "goto {chain}"),
+            Verdict::Log(group) => write!(f, "log prefix \"{}\" group {group}", self.comment),
+            Verdict::Label(label) => write!(f, "ct label set {label}"),
         }?;
         write!(f, " comment \"{}\"", self.comment)
     }
@@ -116,7 +121,17 @@ impl Display for Match {
             Self::Is { field, negated, operand } => {
                 write!(f, "{field} {}{operand}", if *negated { "!= " } else { "" })
             }
-            Self::In(fields, set) => write!(f, "{} @{set}", joined(fields)),
+            Self::In { parts, negated, set } => {
+                write!(f, "{} {}@{set}", joined(parts), if *negated { "!= " } else { "" })
+            }
+            Self::State(state) => {
+                write!(f, "ct state {}", if *state == State::New { "new" } else { "related" })
+            }
+            Self::Label(label) => write!(f, "ct label {label}"),
+            Self::Opening => f.write_str("tcp flags & (syn | ack) == syn"),
+            Self::Rate(rate) => write!(f, "limit rate {rate}/second burst {rate} packets"),
+            Self::NoSyn => f.write_str("tcp flags & syn == 0"),
+            Self::Cgroup { level, path, .. } => write!(f, "socket cgroupv2 level {level} \"{path}\""),
             Self::Bytes { offset, bytes } => {
                 let hex = |bytes: &[u8]| bytes.iter().map(|b| format!("{b:02x}")).collect::<String>();
                 write!(f, "@th,{},{} ", offset * 8, bytes.len() * 8)?;
@@ -128,6 +143,13 @@ impl Display for Match {
             Self::Before(time) => write!(f, "meta time < {}", seconds(time)),
             Self::Since(time) => write!(f, "meta time >= {}", seconds(time)),
         }
+    }
+}
+
+impl Display for Part {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.field.fmt(f)?;
+        self.mask.map_or(Ok(()), |mask| write!(f, " & {mask}"))
     }
 }
 
@@ -143,6 +165,7 @@ impl Display for Field {
             Self::Protocol => f.write_str("meta l4proto"),
             Self::Mark => f.write_str("meta mark"),
             Self::User => f.write_str("meta skuid"),
+            Self::Group => f.write_str("meta skgid"),
             Self::Source(family) => write!(f, "{} saddr", family.pick("ip", "ip6")),
             Self::Destination(family) => write!(f, "{} daddr", family.pick("ip", "ip6")),
             Self::HopLimit => f.write_str("ip6 hoplimit"),
@@ -159,6 +182,9 @@ impl Display for Operand {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         match self {
             Self::Value(value) => value.fmt(f),
+            // With names, nft would read `tcp-udp` as one word.
+            Self::Range(Value::Protocol(first), Value::Protocol(last)) => write!(f, "{first}-{last}"),
+            Self::Range(first, last) => write!(f, "{first}-{last}"),
             Self::Network(network) => network.fmt(f),
             Self::Name(pattern) => write!(f, "\"{pattern}\""),
         }
@@ -177,6 +203,7 @@ impl Display for Value {
             Self::Id(id) => id.fmt(f),
             Self::Mark(mark) => write!(f, "{mark:#010x}"),
             Self::Loopback => f.write_str("\"lo\""),
+            Self::Original => f.write_str("original"),
             Self::Reply => f.write_str("reply"),
         }
     }
@@ -190,6 +217,8 @@ impl Display for Kind {
             Self::Protocol => "inet_proto",
             Self::Port => "inet_service",
             Self::Interface => "iface_index",
+            Self::IcmpType(family) => family.pick("icmp_type", "icmpv6_type"),
+            Self::IcmpCode(family) => family.pick("icmp_code", "icmpv6_code"),
         })
     }
 }

@@ -9,16 +9,20 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 /// Reads and decodes a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: u64) -> io::Result<String> {
+    read_bytes(path, limit).map(decode)
+}
+
+pub fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     // Opening a named pipe that has no writer would otherwise wait for ever.
     let file = OpenOptions::new().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?;
     fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
     if file.metadata()?.len() > limit {
         return Err(too_large(limit));
     }
-    read_bytes(file, limit).map(decode)
+    read_stream(file, limit)
 }
 
-fn read_bytes(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
+pub fn read_stream(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit { Err(too_large(limit)) } else { Ok(bytes) }
@@ -29,17 +33,22 @@ fn too_large(limit: u64) -> io::Error {
 }
 
 /// UTF-8, UTF-16 or else Latin-1, without a byte-order mark and with every line ended by LF.
-fn decode(bytes: Vec<u8>) -> String {
-    let text = match bytes.as_slice() {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, _, 0, ..] => utf16(&bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, _, ..] => utf16(&bytes, u16::from_be_bytes),
-        _ => String::from_utf8(bytes).unwrap_or_else(|error| with_latin1(error.as_bytes())),
-    };
+pub fn decode(bytes: Vec<u8>) -> String {
+    let text = String::from_utf8(narrow(bytes)).unwrap_or_else(|error| with_latin1(error.as_bytes()));
     if !text.contains(['\r', '\u{feff}']) {
         return text;
     }
     // Files that were joined with `cat` have marks in the middle too.
     text.replace('\u{feff}', "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Turns UTF-16 into UTF-8, and leaves any other bytes as they are.
+pub fn narrow(bytes: Vec<u8>) -> Vec<u8> {
+    match bytes.as_slice() {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, _, 0, ..] => utf16(&bytes, u16::from_le_bytes).into(),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, _, ..] => utf16(&bytes, u16::from_be_bytes).into(),
+        _ => bytes,
+    }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {

@@ -2,6 +2,8 @@
 
 mod config;
 mod examples;
+mod explain;
+mod tcprules;
 
 use std::path::Path;
 use std::process::Command;

@@ -1,0 +1,109 @@
+//! Decides whether a report is believed, and which counter it belongs to.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::conf::{Conf, Section};
+use super::fields::{Place, Selector, Terms};
+use super::{Event, Key, Service, Settings, Target};
+use crate::net::{Family, Transport};
+
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub event: Event,
+    /// From the kernel.
+    pub user: u32,
+    pub transport: Transport,
+    /// As the socket has it, so a dual-stack listener's is mapped.
+    pub local: IpAddr,
+    pub port: u16,
+    pub peer: IpAddr,
+    pub evidence: Evidence,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// The kernel shows a TCP connection with this peer, on a port that the reporter or a trusted user serves.
+    Served,
+    /// Anyone could have made this up.
+    Word,
+}
+
+impl Conf {
+    /// `has_address` says whether an interface is up and has an address.
+    pub fn counter_for(
+        &self,
+        report: &Report,
+        settings: &Settings,
+        has_address: &dyn Fn(&str, IpAddr) -> bool,
+    ) -> Result<Key, &'static str> {
+        let peer = report.peer.to_canonical();
+        let (selector, local) =
+            most_specific(&self.local, report, report.local, has_address).ok_or("no [local] rule matches")?;
+        let is_trusted = settings.reporters.contains(&report.user) || selector.owner == Some(report.user);
+        if !is_trusted && (report.evidence != Evidence::Served || report.event == Event::Success) {
+            return Err("its user is not in bans.reporters");
+        }
+        // The whole address, so that an exemption for one host is seen under a local rule that widens.
+        let (remote_selector, remote) = most_specific(&self.remote, report, peer, has_address).unzip();
+        let remote = remote.cloned().unwrap_or_default();
+        let limit = remote.limit.or(local.limit).flatten();
+
+        let is_for_ipv6 = |selector: &Selector| {
+            selector.family == Some(Family::V6)
+                || matches!(selector.place, Some(Place::Network(IpNet::V6(_))))
+        };
+        // One number serves both families, and a rule that says /24 for both does not mean it for IPv6.
+        let bits = remote.bits.or(local.bits).flatten().filter(|&bits| {
+            limit.is_some()
+                && (peer.is_ipv4()
+                    || bits > 32
+                    || is_for_ipv6(selector)
+                    || remote_selector.is_some_and(is_for_ipv6))
+        });
+        let network =
+            bits.and_then(|bits| IpNet::new(peer, bits).ok()).map_or(peer.into(), |network| network.trunc());
+        Ok(Key {
+            target: Target {
+                network,
+                service: Some(Service { transport: report.transport, port: report.port }),
+            },
+            name: remote.name.as_deref().or(local.name.as_deref()).unwrap_or_default().into(),
+            limit,
+            seconds: remote.seconds.or(local.seconds).flatten().map(|seconds| seconds.into()),
+            owner: selector.owner,
+        })
+    }
+}
+
+pub(super) fn specificity(selector: &Selector, terms: &Terms) -> impl Ord + use<> {
+    let place = selector.place.as_ref().map(|place| match place {
+        Place::Network(network) => network.prefix_len(),
+        Place::Interface(_) => u8::MAX,
+    });
+    let given = [selector.port.is_some(), selector.protocol.is_some(), selector.family.is_some()];
+    (place, given, terms.bits, selector.owner.is_some())
+}
+
+fn most_specific<'a>(
+    section: &'a Section,
+    report: &Report,
+    address: IpAddr,
+    has_address: &dyn Fn(&str, IpAddr) -> bool,
+) -> Option<(&'a Selector, &'a Terms)> {
+    let (address, family) = (address.to_canonical(), Family::of(report.peer.to_canonical()));
+    let matches = |selector: &Selector| {
+        selector.port.is_none_or(|port| port == report.port)
+            && selector.protocol.is_none_or(|protocol| protocol == report.transport as u8)
+            // An IPv4 client of a dual-stack listener fits a rule for either family.
+            && selector.family.is_none_or(|only| only == family || only == Family::of(report.local))
+            && selector.owner.is_none_or(|owner| owner == report.user)
+            && selector.place.as_ref().is_none_or(|place| match place {
+                Place::Network(network) => network.contains(&address),
+                Place::Interface(name) => has_address(name, address),
+            })
+    };
+    let matching = section.iter().filter(|(selector, _)| matches(selector));
+    matching.max_by_key(|(selector, terms)| (specificity(selector, terms), selector.family == Some(family)))
+}

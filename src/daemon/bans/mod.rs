@@ -1,0 +1,195 @@
+//! Carries reports and people's commands into the ledger, and the ledger's changes to the kernel and the disk.
+
+mod inbox;
+pub mod journal;
+mod witness;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, RwLock};
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::mpsc;
+use tracing::{debug, error, info, warn};
+
+use self::inbox::{Inbox, Trust};
+use self::journal::Journal;
+use super::{Store, clock};
+use crate::bans::{self, Change, Conf, Ledger, Millis, Report, Settings};
+use crate::guard::Moment;
+use crate::kernel::Edits;
+use crate::links::Network;
+use crate::net::Addresses;
+
+/// Reports that wait for the event loop, and that it takes in one turn.
+const QUEUE: usize = 4096;
+/// The kernel ends bans by itself. This only frees their memory.
+const SWEEP: Duration = Duration::from_secs(60);
+const LOGGED_AT_ONCE: usize = 20;
+
+pub struct Bans {
+    pub ledger: Ledger,
+    /// `None` in a dry run.
+    journal: Option<Journal>,
+    inboxes: BTreeMap<PathBuf, Inbox>,
+    trust: Arc<RwLock<Trust>>,
+    queue: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
+    swept_at: Moment,
+    pub socket_error: Option<String>,
+    pub storage_error: Option<String>,
+}
+
+/// The addresses that are never banned.
+pub struct Spared<'a> {
+    pub listed: Addresses,
+    pub network: &'a Network,
+}
+
+impl Spared<'_> {
+    pub fn covers(&self, address: IpAddr) -> bool {
+        let is_own =
+            || self.network.links.values().flat_map(|link| &link.addresses).any(|own| own.addr() == address);
+        address.is_loopback() || address.is_unspecified() || self.listed.contains(address) || is_own()
+    }
+}
+
+pub fn now() -> Millis {
+    clock::unix_millis(SystemTime::now())
+}
+
+impl Bans {
+    pub fn new(store: Option<&Store>) -> Self {
+        let path = store.map(journal::path);
+        let (entries, damaged) = path
+            .as_deref()
+            .map(journal::read)
+            .transpose()
+            .unwrap_or_else(|error| {
+                error!("cannot read the stored bans: {error}");
+                None
+            })
+            .unwrap_or_default();
+        if damaged > 0 {
+            warn!("{damaged} damaged lines of the stored bans are skipped");
+        }
+        Self {
+            ledger: Ledger::restored(entries, now()),
+            journal: store.map(Journal::new),
+            inboxes: BTreeMap::new(),
+            trust: Arc::default(),
+            queue: mpsc::channel(QUEUE),
+            swept_at: clock::now(),
+            socket_error: None,
+            storage_error: None,
+        }
+    }
+
+    /// Opens and closes sockets to match the config. One that stays loses no report.
+    pub fn listen(&mut self, settings: Option<&Settings>, conf: Option<&Conf>) {
+        let paths = settings
+            .filter(|_| self.journal.is_some())
+            .map(|settings| settings.sockets.as_slice())
+            .unwrap_or_default();
+        if let (Some(settings), Ok(mut trust)) = (settings, self.trust.write()) {
+            *trust = Trust {
+                reporters: settings.reporters.clone(),
+                owners: conf.iter().flat_map(|conf| conf.owners()).collect(),
+            };
+        }
+        self.inboxes.retain(|path, _| paths.contains(path));
+        self.socket_error = None;
+        for path in paths {
+            if !self.inboxes.contains_key(path) {
+                match Inbox::open(path, self.trust.clone(), self.queue.0.clone()) {
+                    Ok(inbox) => _ = self.inboxes.insert(path.clone(), inbox),
+                    Err(cause) => error!(
+                        "{}",
+                        self.socket_error.insert(format!("cannot listen on {}: {cause}", path.display()))
+                    ),
+                }
+            }
+        }
+    }
+
+    pub async fn reports(&mut self) -> Vec<Report> {
+        let mut reports = Vec::new();
+        self.queue.1.recv_many(&mut reports, QUEUE).await;
+        reports
+    }
+
+    pub fn count(&mut self, reports: &[Report], settings: &Settings, conf: &Conf, spared: &Spared) {
+        let has_address = |name: &str, address| {
+            spared.network.links.values().any(|link| {
+                link.up && link.name == name && link.addresses.iter().any(|own| own.addr() == address)
+            })
+        };
+        let (now, mut begun) = (now(), 0);
+        for report in reports.iter().filter(|report| !spared.covers(report.peer.to_canonical())) {
+            let counted =
+                conf.counter_for(report, settings, &has_address).map_err(String::from).and_then(|key| {
+                    let target = key.target;
+                    Ok(self.ledger.count(key, report.event, settings.counting, now)?.then_some(target))
+                });
+            match counted {
+                Ok(Some(target)) if begun < LOGGED_AT_ONCE => info!("banned {target}"),
+                Err(ref why) => debug!("a report about {} is dropped: {why}", report.peer),
+                Ok(_) => {}
+            }
+            begun += usize::from(matches!(counted, Ok(Some(_))));
+        }
+        if begun > LOGGED_AT_ONCE {
+            info!("banned {} more", begun - LOGGED_AT_ONCE);
+        }
+    }
+
+    /// Forgets what has run out, and returns when to do so again.
+    pub fn sweep(&mut self, moment: Moment) -> Option<Moment> {
+        if moment >= self.swept_at + SWEEP {
+            let now = now();
+            self.ledger.remove(|key, entry| key.ends(entry) <= now);
+            self.swept_at = moment;
+        }
+        (!self.ledger.entries().is_empty()).then_some(self.swept_at + SWEEP)
+    }
+
+    /// What the kernel has yet to be told: the changes, or with `afresh` everything.
+    pub fn edits(&mut self, afresh: bool, sets: impl Iterator<Item = String>) -> BTreeMap<String, Edits> {
+        let (mut changes, mut edits) = (std::mem::take(&mut self.ledger.for_kernel), BTreeMap::new());
+        if afresh {
+            edits.extend(sets.map(|set| (set, Edits { flush: true, ..Edits::default() })));
+            changes = self
+                .ledger
+                .bans()
+                .into_iter()
+                .map(|(target, until)| (target, Change { may_exist: false, until: Some(until) }))
+                .collect();
+        }
+        let now = now();
+        for (target, change) in changes {
+            let (set, key) = bans::element(&target);
+            let edits = edits.entry(set).or_default();
+            edits.remove.extend(change.may_exist.then(|| key.clone()));
+            if let Some(until) = change.until.filter(|&until| until > now) {
+                edits.add.push((key, (until != Millis::MAX).then(|| Duration::from_millis(until - now))));
+            }
+        }
+        edits
+    }
+
+    /// With `retry`, also after an earlier failure.
+    pub fn store(&mut self, durably: bool, retry: bool) {
+        let is_due = if self.storage_error.is_some() { retry } else { !self.ledger.for_disk.is_empty() };
+        let Some(journal) = self.journal.as_mut().filter(|_| is_due) else {
+            return self.ledger.for_disk.clear();
+        };
+        let failure = journal
+            .record(&mut self.ledger, durably)
+            .err()
+            .map(|cause| format!("cannot store the bans: {cause}"));
+        if let (Some(failure), None) = (&failure, &self.storage_error) {
+            error!("{failure}");
+        }
+        self.storage_error = failure;
+    }
+}

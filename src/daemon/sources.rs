@@ -1,0 +1,100 @@
+//! What the rules are built from besides the config, and keeps it current: the lists, and applications' cgroups.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use tracing::{error, info, warn};
+
+use super::systemd;
+use crate::config::Config;
+use crate::config::lists::Lists;
+use crate::firewall::{App, Cgroup, Owner};
+use crate::host::cgroups::Tree;
+use crate::host::folders::Folders;
+
+#[derive(Default)]
+pub struct Sources {
+    pub lists: Lists,
+    pub cgroups: BTreeMap<String, Cgroup>,
+    tree: Option<Tree>,
+    /// Made when first needed.
+    folders: Option<Folders>,
+}
+
+impl Sources {
+    /// Takes over newly read lists. One that is unchanged keeps its old copy, which the kernel's is known by.
+    pub fn adopt_lists(&mut self, mut lists: Lists) {
+        let old = self.lists.zones.values().chain(self.lists.access.values());
+        for new in lists.zones.values_mut().chain(lists.access.values_mut()) {
+            if let Some(same) = old.clone().find(|old| *old == new) {
+                *new = same.clone();
+            }
+        }
+        lists.warnings.iter().for_each(|warning| warn!("{warning}"));
+        lists.errors.iter().for_each(|fault| error!("{fault}; the list in force stays"));
+        self.lists = lists;
+    }
+
+    /// Starts watching what `config` names. `may_write` is false in a dry run.
+    pub fn follow(&mut self, config: &Config, may_write: bool) {
+        let apps = &config.firewall.apps;
+        let has_cgroups = apps.iter().any(|app| app.owner.is_cgroup());
+        self.tree = has_cgroups.then(Tree::find).flatten();
+        if has_cgroups && self.tree.is_none() {
+            error!("cgroup2 is not mounted, so applications known by unit, cgroup or exec match nothing");
+        }
+        if self.folders.is_none() && (has_cgroups || !config.access.is_empty()) {
+            self.folders =
+                Folders::new().inspect_err(|error| error!("cannot watch files and cgroups: {error}")).ok();
+        }
+        for app in apps.iter().filter(|app| app.owner == Owner::Exec && may_write) {
+            if let Some(Err(error)) = self.tree.as_ref().map(|tree| tree.prepare(app)) {
+                error!("cannot make the cgroup of {}: {error}", app.name);
+            }
+        }
+        self.look(config);
+    }
+
+    fn look(&mut self, config: &Config) {
+        let mut watch = |folder: &Path| self.folders.iter_mut().for_each(|folders| folders.watch(folder));
+        for name in config.access.iter().flat_map(|list| names_of(&list.file)) {
+            name.parent().into_iter().for_each(&mut watch);
+        }
+        let cgroups =
+            self.tree.as_ref().map(|tree| tree.locate(&config.firewall.apps, &mut watch)).unwrap_or_default();
+        for (app, cgroup) in cgroups.iter().filter(|(app, cgroup)| self.cgroups.get(*app) != Some(cgroup)) {
+            info!("the application {app} is the cgroup {}", cgroup.path);
+        }
+        self.cgroups = cgroups;
+    }
+
+    pub async fn changed(&mut self) -> Option<Vec<PathBuf>> {
+        let Some(folders) = &mut self.folders else { return std::future::pending().await };
+        folders.changed().await
+    }
+
+    pub fn refresh(&mut self, config: &Config, changed: Option<Vec<PathBuf>>) {
+        self.look(config);
+        let is_changed = |name: PathBuf| {
+            changed.as_ref().is_none_or(|paths| paths.iter().any(|path| name.starts_with(path)))
+        };
+        for file in config.access.iter().map(|list| &list.file).filter(|file| names_of(file).any(is_changed))
+        {
+            systemd::while_busy(|| self.lists.load_access(file));
+            match self.lists.errors.iter().find(|fault| fault.file == *file) {
+                Some(fault) => error!("{fault}; the list in force stays"),
+                None => info!("read the access list {} again", file.display()),
+            }
+        }
+    }
+
+    /// Moves a process into the cgroup of an application that `exec` starts.
+    pub fn admit(&self, app: &App, process: u32) -> std::io::Result<()> {
+        self.tree.as_ref().ok_or_else(|| std::io::Error::other("cgroup2 is not mounted"))?.admit(app, process)
+    }
+}
+
+/// A file's name, and its target's if it is a link.
+fn names_of(file: &Path) -> impl Iterator<Item = PathBuf> {
+    [Some(file.into()), file.is_symlink().then(|| file.canonicalize().ok()).flatten()].into_iter().flatten()
+}

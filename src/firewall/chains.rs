@@ -1,0 +1,246 @@
+//! The firewall's chains, in the order that a packet meets them.
+//!
+//! A connection is judged once, and a connection-tracking label then lets its packets by. When the rules change
+//! the daemon clears the labels, and the next packet is judged again whichever way it travels. So each
+//! direction has two sets of chains: one for packets like the first, and one for replies.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::decide::{Decider, View};
+use super::diagram::{Diagram, TooComplex};
+use super::filter::{Action, Direction, Filter};
+use super::flatten::Flattener;
+use super::lower::{Lowering, zone_set};
+use super::{App, Firewall, Owner, ZoneLists};
+use crate::net::{Family, Transport};
+use crate::ruleset::{
+    self, Base, Field, Hook, Match, Operand, Rule, Ruleset, Set, Value, Verdict, identifier,
+};
+
+/// Labels, since marks belong to VPN clients. Over loopback one connection is judged in both directions.
+pub const JUDGED: [u8; 2] = [127, 126];
+/// On a connection that tracking first saw in mid-stream, and took the wrong way round.
+const REVERSED: u8 = 125;
+
+const MOST_KERNEL_RULES: usize = 200_000;
+const VIEWS: [View; 4] = [View::OUTBOUND, View::INBOUND, View::OUTBOUND_REPLIES, View::INBOUND_REPLIES];
+
+/// All that follows from the config alone.
+#[derive(Clone, Debug, Default)]
+pub struct Compiled {
+    table: Ruleset,
+    used_zones: BTreeSet<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cgroup {
+    pub id: u64,
+    pub level: u32,
+    /// As `nft` names it: from `/sys/fs/cgroup`.
+    pub path: String,
+}
+
+/// What is known only on the host itself.
+pub struct Runtime<'a> {
+    /// By application, for those whose cgroup exists.
+    pub cgroups: &'a BTreeMap<String, Cgroup>,
+    pub zones: &'a ZoneLists,
+}
+
+impl Firewall {
+    pub fn is_active(&self) -> bool {
+        !(self.before.is_empty()
+            && self.after.is_empty()
+            && self.apps.is_empty()
+            && self.unknown_apps == Action::Allow)
+    }
+
+    fn rule_chain(&self, view: View, rule: usize) -> String {
+        view.name(&format!("rule_{}", identifier(&self.rules[rule].name)))
+    }
+
+    pub fn compile(&self) -> Result<Compiled, TooComplex> {
+        let (mut compiled, mut budget) = (Compiled::default(), MOST_KERNEL_RULES);
+        for view in VIEWS.into_iter().filter(|_| self.is_active()) {
+            let decider = Decider { diagram: Diagram::default(), view, profiles: &self.profiles };
+            let mut flattener = Flattener::new(decider, &self.rules, &mut budget);
+            let mut lowering = Lowering {
+                table: &mut compiled.table,
+                view,
+                profiles: &self.profiles,
+                zones: &self.zones,
+                used_zones: &mut compiled.used_zones,
+                allow: allow(view),
+                block: block(view),
+            };
+            lowering.add_chain(&view.name("before"), &flattener.flatten(&self.before)?);
+            lowering.add_chain(&view.name("after"), &flattener.flatten(&self.after)?);
+            let apps = self.apps.iter().filter(|app| app.action == Action::Allow && is_seen(app, view));
+            for rule in apps.filter_map(|app| app.rule).collect::<BTreeSet<_>>() {
+                lowering.add_chain(&self.rule_chain(view, rule), &flattener.flatten(&[rule])?);
+            }
+        }
+        Ok(compiled)
+    }
+
+    /// `exempt` holds the chains `exempt_out` and `exempt_in`, which accept what no rule may touch.
+    pub fn ruleset(&self, compiled: &Compiled, runtime: &Runtime, exempt: &Ruleset) -> Ruleset {
+        let mut table = compiled.table.clone();
+        for zone in compiled.used_zones.iter().map(|&zone| &self.zones[zone]) {
+            for family in Family::BOTH {
+                let set = Set::addresses(family, runtime.zones.get(&zone.name));
+                table.add_set(zone_set(zone, family), set);
+            }
+        }
+        table.extend(exempt.accepting_by(&allow(View::OUTBOUND), |chain| chain != "exempt_in"));
+        for (name, hook, first, replies) in [
+            ("rules_output", Hook::Output, View::OUTBOUND, View::INBOUND_REPLIES),
+            ("rules_input", Hook::Input, View::INBOUND, View::OUTBOUND_REPLIES),
+        ] {
+            let judged = |view: View| {
+                let way = Field::Direction.is(if view.replies { Value::Reply } else { Value::Original });
+                Rule::accept(
+                    [way, Match::Label(label(view.direction))],
+                    "a connection that is already judged",
+                )
+            };
+            let mut rules = vec![
+                judged(first),
+                judged(replies),
+                Rule::accept([Match::State(ruleset::State::Related)], "errors about a connection"),
+                Rule::new(
+                    [],
+                    Verdict::Jump(format!("exempt_{}", if first.is_leaving() { "out" } else { "in" })),
+                    "exempt from rules",
+                ),
+            ];
+            rules.extend(by_direction(first, replies, |view| Verdict::Goto(view.name("judge"))));
+            table.add_base_chain(name, Base { hook, priority: -10, closed: false }, rules);
+        }
+        VIEWS.into_iter().for_each(|view| self.add_judging(&mut table, view, runtime));
+        for direction in [Direction::Out, Direction::In] {
+            let rules =
+                vec![Rule::new([], Verdict::Label(label(direction)), "judged"), Rule::accept([], "allowed")];
+            table.add_chain(&View { direction, replies: false }.name("allow"), rules);
+        }
+        let tcp = Field::Protocol.is(Value::from(Transport::Tcp));
+        let comment = format!("refused by a rule{}", Rule::UNLOGGED);
+        table.add_chain(
+            "refuse",
+            vec![Rule::new([tcp], Verdict::Reset, &comment), Rule::new([], Verdict::Reject, &comment)],
+        );
+        table
+    }
+
+    fn add_judging(&self, table: &mut Ruleset, view: View, runtime: &Runtime) {
+        let (mut blocked, mut apps) = (Vec::new(), Vec::new());
+        for app in self.apps.iter().filter(|app| is_seen(app, view)) {
+            let owner = match &app.owner {
+                Owner::User(_) | Owner::Group(_) if view.replies => {
+                    // An arriving packet has no user. Its connection is judged by the next one that leaves.
+                    apps.push(Rule::accept([], "the owner is not known until the host sends"));
+                    break;
+                }
+                Owner::User(user) => Field::User.is(Value::Id(*user)),
+                Owner::Group(group) => Field::Group.is(Value::Id(*group)),
+                _ => match runtime.cgroups.get(&app.name).cloned() {
+                    Some(Cgroup { id, level, path }) => Match::Cgroup { id, level, path },
+                    None => continue,
+                },
+            };
+            let rule = |verdict| Rule::new([owner.clone()], verdict, &format!("application {}", app.name));
+            if app.action == Action::Block {
+                blocked.push(rule(block(view)));
+            } else {
+                blocked.push(rule(Verdict::Return));
+                apps.push(rule(
+                    app.rule.map_or(Verdict::Return, |id| Verdict::Goto(self.rule_chain(view, id))),
+                ));
+            }
+        }
+        while blocked.pop_if(|rule| rule.verdict == Verdict::Return).is_some() {}
+        if self.unknown_apps == Action::Block {
+            let interface = if view.is_leaving() { Field::OutIndex } else { Field::InIndex };
+            apps.push(Rule::new([interface.is_not(Value::Loopback)], block(view), "unknownApps"));
+        }
+        table.add_chain(&view.name("blocked_apps"), blocked);
+        table.add_chain(&view.name("apps"), apps);
+
+        let mut stages = Vec::new();
+        for stage in ["blocked_apps", "before", "apps", "after"] {
+            if !table.remove_chain_if_empty(&view.name(stage)) {
+                stages.push(Rule::new([], Verdict::Jump(view.name(stage)), &stage.replace('_', " ")));
+            }
+        }
+        stages.push(Rule::new([], allow(view), "no rule decided"));
+        table.add_chain(&view.name("judge"), stages);
+    }
+}
+
+fn is_seen(app: &App, view: View) -> bool {
+    app.owner.is_cgroup() || view.direction == Direction::Out
+}
+
+fn label(direction: Direction) -> u8 {
+    JUDGED[usize::from(direction == Direction::In)]
+}
+
+fn allow(view: View) -> Verdict {
+    // These packets do not show their owner, so they cannot vouch for their connection.
+    if view == View::OUTBOUND_REPLIES {
+        Verdict::Accept
+    } else {
+        Verdict::Goto(View { replies: false, ..view }.name("allow"))
+    }
+}
+
+fn block(view: View) -> Verdict {
+    if view.is_leaving() { Verdict::Refuse("refuse".into()) } else { Verdict::Drop }
+}
+
+/// Sends each packet on one hook to the chain for its connection's direction.
+fn by_direction(first: View, replies: View, to: impl Fn(View) -> Verdict) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    // A session that is older than the tracking seems to begin with whoever speaks next. If that is a server
+    // here, as when sshd prints that the guard is armed, its low port gives it away.
+    if first.is_leaving() {
+        let server =
+            Field::SourcePort(Some(Transport::Tcp)).is(Operand::Range(Value::Port(1), Value::Port(32_767)));
+        let midstream = [Match::State(ruleset::State::New), server, Match::NoSyn];
+        rules.push(Rule::new(midstream, Verdict::Label(REVERSED), "a server's session, seen in mid-stream"));
+    }
+    let inbound = if first.direction == Direction::In { first } else { replies };
+    rules.push(Rule::new([Match::Label(REVERSED)], to(inbound), "inbound, though tracked the other way"));
+    rules.push(Rule::new([Field::Direction.is(Value::Reply)], to(replies), "replies"));
+    rules.push(Rule::new([], to(first), "first packets, and those that follow them"));
+    rules
+}
+
+/// `vpn.exceptions`, compiled. The chain `ENTRY` accepts what they allow to leave, packet by packet.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Exceptions(pub Ruleset);
+
+impl Exceptions {
+    pub const ENTRY: &str = "exceptions";
+
+    pub fn compile(filter: Filter, profiles: &super::Profiles) -> Result<Self, TooComplex> {
+        let (mut table, mut budget) = (Ruleset::default(), MOST_KERNEL_RULES);
+        if filter.lines.is_empty() {
+            return Ok(Self(table));
+        }
+        let rules = [super::Rule { name: "vpn.exceptions".into(), filter, ..super::Rule::default() }];
+        for view in [View::OUTBOUND, View::INBOUND_REPLIES] {
+            let decider = Decider { diagram: Diagram::default(), view, profiles };
+            let entries = Flattener::new(decider, &rules, &mut budget).flatten(&[0])?;
+            // The exceptions are the last of the passes, so what they block is refused.
+            let (allow, block) = (Verdict::Accept, Verdict::Drop);
+            let used_zones = &mut BTreeSet::new();
+            Lowering { table: &mut table, view, profiles, zones: &[], used_zones, allow, block }
+                .add_chain(&view.name(Self::ENTRY), &entries);
+        }
+        let dispatch =
+            by_direction(View::OUTBOUND, View::INBOUND_REPLIES, |view| Verdict::Goto(view.name(Self::ENTRY)));
+        table.add_chain(Self::ENTRY, dispatch);
+        Ok(Self(table))
+    }
+}

@@ -1,0 +1,66 @@
+//! Filters that parse, but almost surely do not say what their author meant.
+
+use super::decide::{Decider, View};
+use super::diagram::{Diagram, Node, YES};
+use super::filter::{Direction, End, Filter, Line, Test};
+use super::{Remark, Rule};
+
+impl Filter {
+    pub(super) fn traps(&self) -> Vec<Remark> {
+        let mut remarks = Vec::new();
+        self.find_traps(false, &mut remarks);
+        remarks
+    }
+
+    pub fn asks_zones(&self) -> bool {
+        self.lines.iter().flat_map(|line| &line.terms).any(|term| match &term.test {
+            Test::Group(group) => group.asks_zones(),
+            test => matches!(test, Test::Zones { .. }),
+        })
+    }
+
+    fn find_traps(&self, is_inbound: bool, remarks: &mut Vec<Remark>) {
+        let remark = |line: &Line, message: &str| Remark {
+            line: line.number,
+            column: line.column,
+            message: message.into(),
+        };
+        let negated: Vec<_> =
+            self.lines.iter().filter(|line| line.terms.iter().any(|term| term.negated)).collect();
+        if negated.len() > 1 && together_match_everything(&negated) {
+            let message = "lines are joined by OR, so these negated lines together match everything; \
+                           to exclude several values, write !(a, b) on one line";
+            remarks.push(remark(negated[1], message));
+        }
+        for line in &self.lines {
+            let tests = || line.terms.iter().filter(|term| !term.negated).map(|term| &term.test);
+            let is_inbound = is_inbound
+                || tests().any(|test| matches!(test, Test::Direction(only) if only == &[Direction::In]));
+            let has_port = |wanted| {
+                tests().any(|test| matches!(test, Test::Port { end, list: Some(_), .. } if *end == wanted))
+            };
+            if is_inbound && has_port(End::Remote) && !has_port(End::Local) {
+                let message = "on an inbound connection port, tcp and udp test the client's port; \
+                               for a server's, write dir(in):proto(tcp):local_port(22)";
+                remarks.push(remark(line, message));
+            }
+            for term in &line.terms {
+                if let Test::Group(group) = &term.test {
+                    group.find_traps(is_inbound, remarks);
+                }
+            }
+        }
+    }
+}
+
+fn together_match_everything(lines: &[&Line]) -> bool {
+    // With no profiles and no zones, a line about them would seem to be always true.
+    let (profiles, rule) = (Vec::new(), Rule::default());
+    [View::OUTBOUND, View::INBOUND].into_iter().any(|view| {
+        let mut decider = Decider { diagram: Diagram::default(), view, profiles: &profiles };
+        let mut misses: Vec<_> = lines.iter().map(|line| decider.line(line, &rule)).collect();
+        misses.iter_mut().for_each(|node| *node = decider.diagram.not(*node));
+        misses.retain(|&missed| missed != Node::Miss && missed != YES);
+        decider.diagram.all(&misses) == Node::Miss
+    })
+}

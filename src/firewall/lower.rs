@@ -1,0 +1,164 @@
+//! Turns a flat list of entries into a chain's rules and the sets that they need.
+
+use std::collections::BTreeSet;
+
+use super::decide::View;
+use super::diagram::{self, Path};
+use super::filter::{Action, End, Logging};
+use super::flatten::Entry;
+use super::{Profiles, Zone};
+use crate::net::{Family, Ranges};
+use crate::ruleset::{Field, Kind, Match, Part, Rule, Ruleset, Set, Value, Verdict, identifier};
+
+/// A longer run of rules that each name a remote address becomes a tree, with this many branches at each level.
+const BRANCHES: usize = 16;
+
+pub struct Lowering<'a> {
+    pub table: &'a mut Ruleset,
+    pub view: View,
+    pub profiles: &'a Profiles,
+    pub zones: &'a [Zone],
+    pub used_zones: &'a mut BTreeSet<usize>,
+    pub allow: Verdict,
+    pub block: Verdict,
+}
+
+pub fn zone_set(zone: &Zone, family: Family) -> String {
+    family.name(&format!("zone_{}_v", identifier(&zone.name)))
+}
+
+fn remote_addresses(entry: &Entry) -> Option<(Family, &Ranges)> {
+    entry.path.iter().find_map(|(field, values)| match field {
+        diagram::Field::Address(End::Remote, family) => Some((*family, values)),
+        _ => None,
+    })
+}
+
+impl Lowering<'_> {
+    pub fn add_chain(&mut self, name: &str, entries: &[Entry]) {
+        let mut rules = Vec::new();
+        let runs = entries.chunk_by(|a, b| remote_addresses(a).is_some() && remote_addresses(b).is_some());
+        for (n, run) in runs.enumerate() {
+            if run.len() <= BRANCHES {
+                rules.extend(run.iter().map(|entry| self.rule(entry)));
+                continue;
+            }
+            // No packet is of both families, so the order between them does not matter.
+            for family in Family::BOTH {
+                let own: Vec<_> = run
+                    .iter()
+                    .filter(|entry| remote_addresses(entry).is_some_and(|(f, _)| f == family))
+                    .collect();
+                rules.extend(self.shortcut(&family.name(&format!("{name}_{n}v")), family, &own));
+            }
+        }
+        self.table.add_chain(name, rules);
+    }
+
+    /// One lookup that skips all of `entries` unless one of them has the address.
+    fn shortcut(&mut self, name: &str, family: Family, entries: &[&Entry]) -> Option<Rule> {
+        let (first, last) = (&entries.first()?.decision.comment, &entries.last()?.decision.comment);
+        let rules = if entries.len() <= BRANCHES {
+            entries.iter().map(|entry| self.rule(entry)).collect()
+        } else {
+            let parts = entries.chunks(entries.len().div_ceil(BRANCHES).max(BRANCHES)).enumerate();
+            parts.filter_map(|(n, part)| self.shortcut(&format!("{name}_{n}"), family, part)).collect()
+        };
+        self.table.add_chain(name, rules);
+        let addresses = entries
+            .iter()
+            .filter_map(|entry| remote_addresses(entry))
+            .flat_map(|(_, values)| values.as_slice());
+        let matched = self.table.among(
+            self.address(End::Remote, family),
+            Kind::Address(family),
+            &addresses.copied().collect(),
+        );
+        Some(Rule::new([matched], Verdict::Jump(name.into()), &format!("{first} to {last}")))
+    }
+
+    fn rule(&mut self, entry: &Entry) -> Rule {
+        let decision = &entry.decision;
+        let verdict = if decision.action == Action::Allow { self.allow.clone() } else { self.block.clone() };
+        let note = match decision.logging {
+            Logging::Usual => "",
+            Logging::Silent => Rule::UNLOGGED,
+            Logging::Alert => " (alert)",
+        };
+        Rule::new(self.matches(&entry.path), verdict, &format!("{}{note}", decision.comment))
+    }
+
+    fn is_destination(&self, end: End) -> bool {
+        (end == End::Remote) == self.view.is_leaving()
+    }
+
+    fn address(&self, end: End, family: Family) -> Field {
+        if self.is_destination(end) { Field::Destination(family) } else { Field::Source(family) }
+    }
+
+    fn matches(&mut self, path: &Path) -> Vec<Match> {
+        use diagram::Field as Asked;
+        let (index, name) = if self.view.is_leaving() {
+            (Field::OutIndex, Field::OutName)
+        } else {
+            (Field::InIndex, Field::InName)
+        };
+        // A path asks for the family before anything that depends on it.
+        let mut family = Family::V4;
+        let mut matches = Vec::new();
+        for (asked, values) in path {
+            let negated = values.contains(0);
+            matches.push(match *asked {
+                Asked::Loopback => Match::Is { field: index, negated, operand: Value::Loopback.into() },
+                Asked::Interface(n) => {
+                    Match::Is { field: name, negated, operand: (&self.profiles[n].0).into() }
+                }
+                Asked::Family => {
+                    family = if values.contains(Family::V4 as u128) { Family::V4 } else { Family::V6 };
+                    Field::Family.is(Value::Family(family))
+                }
+                Asked::Protocol => self.table.among(Field::Protocol, Kind::Protocol, values),
+                Asked::Address(end, family) => {
+                    self.table.among(self.address(end, family), Kind::Address(family), values)
+                }
+                Asked::Port(end) if self.is_destination(end) => {
+                    self.table.among(Field::DestinationPort(None), Kind::Port, values)
+                }
+                Asked::Port(_) => self.table.among(Field::SourcePort(None), Kind::Port, values),
+                Asked::IcmpType => self.table.among(Field::IcmpType(family), Kind::IcmpType(family), values),
+                Asked::IcmpCode => self.table.among(Field::IcmpCode(family), Kind::IcmpCode(family), values),
+                Asked::SamePort(byte) => {
+                    let ports = [Field::SourcePort(None), Field::DestinationPort(None)];
+                    self.same_byte("same_port", ports, Kind::Port, byte, negated)
+                }
+                Asked::SameAddress(family, byte) => {
+                    let addresses = [Field::Source(family), Field::Destination(family)];
+                    self.same_byte(
+                        &family.name("same_address"),
+                        addresses,
+                        Kind::Address(family),
+                        byte,
+                        negated,
+                    )
+                }
+                Asked::Zone(family, zone) => {
+                    self.used_zones.insert(zone);
+                    let parts = vec![self.address(End::Remote, family).into()];
+                    Match::In { parts, negated, set: zone_set(&self.zones[zone], family) }
+                }
+            });
+        }
+        matches
+    }
+
+    fn same_byte(&mut self, name: &str, fields: [Field; 2], kind: Kind, byte: usize, negated: bool) -> Match {
+        if !self.table.sets.contains_key(name) {
+            let places = (0..kind.highest().count_ones()).step_by(8);
+            let pairs =
+                places.flat_map(|shift| (0..=255).map(move |value| vec![kind.value(value << shift); 2]));
+            self.table.add_set(name, Set::keys(vec![kind; 2], pairs));
+        }
+        let mask = Some(kind.value(0xff << (8 * byte)));
+        Match::In { parts: fields.map(|field| Part { field, mask }).into(), negated, set: name.into() }
+    }
+}

@@ -1,0 +1,49 @@
+//! The host's TCP sockets, as `/proc` lists them.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, SocketAddr};
+
+use crate::net::Family;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpSocket {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub state: u8,
+    pub user: u32,
+}
+
+impl TcpSocket {
+    pub const LISTENING: u8 = 10;
+}
+
+/// Listeners come first, and the rest is read only as far as it is wanted.
+pub fn tcp(family: Family) -> impl Iterator<Item = TcpSocket> {
+    let file = File::open(family.pick("/proc/self/net/tcp", "/proc/self/net/tcp6"));
+    file.into_iter().flat_map(|file| BufReader::new(file).lines().map_while(Result::ok)).filter_map(|line| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let state = u8::from_str_radix(fields.get(3)?, 16).ok()?;
+        Some(TcpSocket {
+            local: end(fields[1])?,
+            remote: end(fields[2])?,
+            state,
+            user: fields.get(7)?.parse().ok()?,
+        })
+    })
+}
+
+pub fn listeners(family: Family) -> impl Iterator<Item = TcpSocket> {
+    tcp(family).take_while(|socket| socket.state == TcpSocket::LISTENING)
+}
+
+/// The address is printed as 32-bit words in the host's byte order.
+fn end(text: &str) -> Option<SocketAddr> {
+    let (words, port) = text.split_once(':')?;
+    let word = |n: usize| u32::from_str_radix(words.get(n * 8..n * 8 + 8)?, 16).ok().map(u32::to_ne_bytes);
+    let address = match words.len() {
+        8 => IpAddr::from(word(0)?),
+        _ => IpAddr::from(*[word(0)?, word(1)?, word(2)?, word(3)?].as_flattened().first_chunk::<16>()?),
+    };
+    Some(SocketAddr::new(address, u16::from_str_radix(port, 16).ok()?))
+}

@@ -1,0 +1,141 @@
+//! Follows a described packet through a chain the way the kernel would, for `explain`.
+
+use std::net::IpAddr;
+
+use super::{Field, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
+use crate::net::Family;
+
+/// It has no mark, no payload and no label.
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub protocol: u8,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub source_port: u16,
+    pub destination_port: u16,
+    pub icmp_type: u8,
+    pub icmp_code: u8,
+    pub interface: String,
+    pub user: Option<u32>,
+    pub is_reply: bool,
+}
+
+impl Ruleset {
+    /// The rule that accepts or refuses the packet, if one does.
+    pub fn trace(&self, chain: &str, packet: &Packet) -> Option<&Rule> {
+        let chain = self.chains.iter().find(|candidate| candidate.name == chain)?;
+        for rule in
+            chain.rules.iter().filter(|rule| rule.matches.iter().all(|matched| self.holds(matched, packet)))
+        {
+            match &rule.verdict {
+                Verdict::Return => break,
+                Verdict::Goto(chain) => return self.trace(chain, packet),
+                Verdict::Jump(chain) => {
+                    if let Some(decisive) = self.trace(chain, packet) {
+                        return Some(decisive);
+                    }
+                }
+                verdict if verdict.refuses() || *verdict == Verdict::Accept => return Some(rule),
+                _ => {}
+            }
+        }
+        None
+    }
+
+    fn holds(&self, matched: &Match, packet: &Packet) -> bool {
+        match matched {
+            Match::Is { negated, operand: Operand::Name(pattern), .. } => {
+                pattern.matches(&packet.interface) != *negated
+            }
+            Match::Is { negated, operand: Operand::Value(Value::Loopback), .. } => {
+                (packet.interface == "lo") != *negated
+            }
+            Match::Is { field, negated, operand } => packet.value(*field).is_some_and(|value| {
+                *negated
+                    != match (operand, value) {
+                        (Operand::Value(wanted), _) => *wanted == value,
+                        (Operand::Range(first, last), _) => (*first..=*last).contains(&value),
+                        (Operand::Network(network), Value::Address(address)) => network.contains(&address),
+                        _ => false,
+                    }
+            }),
+            Match::In { parts, negated, set } => {
+                let key: Option<Vec<_>> =
+                    parts.iter().map(|part| Some(masked(packet.value(part.field)?, part.mask))).collect();
+                key.is_some_and(|key| {
+                    *negated
+                        != match &self.sets[set] {
+                            Set::Keys(_, keys) => keys.contains(&key),
+                            Set::Timed(_, keys) => keys.contains_key(&key),
+                            Set::Ranges(_, ranges) => ranges.contains(number(key[0])),
+                            Set::KeptRanges(_) | Set::KeptTimed(_) => false,
+                        }
+                })
+            }
+            Match::Before(time) => std::time::SystemTime::now() < *time,
+            _ => false,
+        }
+    }
+}
+
+impl Packet {
+    pub fn reversed(self) -> Self {
+        let Self { source, destination, source_port, destination_port, is_reply, .. } = self;
+        Self {
+            source: destination,
+            destination: source,
+            source_port: destination_port,
+            destination_port: source_port,
+            is_reply: !is_reply,
+            ..self
+        }
+    }
+
+    fn value(&self, field: Field) -> Option<Value> {
+        let family = Family::of(self.destination);
+        if field.family().is_some_and(|only| only != family)
+            || field.protocol().is_some_and(|only| only != self.protocol)
+        {
+            return None;
+        }
+        Some(match field {
+            Field::InIndex | Field::OutIndex | Field::InName | Field::OutName | Field::Group => return None,
+            Field::Family => Value::Family(family),
+            Field::Protocol => Value::Protocol(self.protocol),
+            Field::Mark => Value::Mark(0),
+            Field::User => Value::Id(self.user?),
+            Field::Source(_) => Value::Address(self.source),
+            Field::Destination(_) => Value::Address(self.destination),
+            // What the kernel gives its own neighbour discovery and MLD.
+            Field::HopLimit => Value::Byte(if (133..=137).contains(&self.icmp_type) { 255 } else { 1 }),
+            Field::SourcePort(_) => Value::Port(self.source_port),
+            Field::DestinationPort(_) => Value::Port(self.destination_port),
+            Field::IcmpType(_) => Value::Byte(self.icmp_type),
+            Field::IcmpCode(_) => Value::Byte(self.icmp_code),
+            Field::Direction => {
+                if self.is_reply {
+                    Value::Reply
+                } else {
+                    Value::Original
+                }
+            }
+        })
+    }
+}
+
+fn number(value: Value) -> u128 {
+    match value {
+        Value::Address(address) => crate::net::number(address),
+        Value::Protocol(byte) | Value::Byte(byte) => byte.into(),
+        Value::Port(port) => port.into(),
+        _ => 0,
+    }
+}
+
+fn masked(value: Value, mask: Option<Value>) -> Value {
+    match (value, mask.map(|mask| number(value) & number(mask))) {
+        (Value::Address(address), Some(kept)) => Value::Address(Family::of(address).address(kept)),
+        (Value::Port(_), Some(kept)) => Value::Port(kept as u16),
+        _ => value,
+    }
+}

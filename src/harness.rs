@@ -2,9 +2,14 @@
 
 use std::path::Path;
 
-use crate::config::lists::Lists;
-use crate::config::{Config, Location};
+use crate::access::{Client, Dialect, Rules};
+use crate::bans::{Conf, sshd, wire};
+use crate::config::lists::{HostNames, Lists};
+use crate::config::{Config, Location, Source, zones};
 pub use crate::firewall::{Action, Connection, Direction};
+use crate::firewall::{Exceptions, Filter};
+use crate::host::clients;
+use crate::{geo, text};
 
 /// The evaluator behind `explain`, without a process for each question.
 pub struct Evaluator(Config, Lists);
@@ -21,4 +26,47 @@ impl Evaluator {
         firewall.evaluate(connection, app.and_then(|name| firewall.app(name).ok()), &self.1.zones).0
             == Action::Allow
     }
+}
+
+/// Gives `bytes` to the named parser and to what consumes its result. An error is fine, unless it could act on
+/// a terminal; a panic or a hang is a finding.
+pub fn exercise(parser: &str, bytes: &[u8]) {
+    let (file, text) = (Path::new("input"), text::decode(bytes.into()));
+    let use_rules = |rules: Rules| {
+        let client = Client { ip: b"2001:db8::1", host: Some(b"a.example"), user: Some(b"joe") };
+        drop((rules.always_denied(), rules.left_to_tcpserver(), rules.lookup(client, Dialect::UcspiTcp6)));
+    };
+    let error = match parser {
+        "config" => Source { path: file.into(), text }.parse().err().map(|error| error.message),
+        "filter" => Filter::parse(&text)
+            .map(|(filter, _)| Exceptions::compile(filter, &Vec::new()))
+            .err()
+            .map(|error| error.message),
+        "zone" => {
+            let _ = zones::parse_countries(file, bytes.into(), &mut |_, _| {});
+            zones::parse_list(file, &text, &mut Vec::new()).err().map(|error| error.message)
+        }
+        "blocklistd" => Conf::default().read(file, &text, &HostNames).err().map(|error| error.message),
+        "datagram" => wire::parse(bytes).err().map(String::from),
+        "sshd" => {
+            let entry = |line| serde_json::json!({ "_UID": "0", "_EXE": "/usr/sbin/sshd", "MESSAGE": line });
+            let mut reader = sshd::Reader::default();
+            text.lines().for_each(|line| _ = reader.read(&entry(line)));
+            None
+        }
+        "tcprules" => {
+            for (rules, _) in [Dialect::UcspiTcp6, Dialect::Djb]
+                .into_iter()
+                .flat_map(|dialect| Rules::compile(bytes, dialect))
+            {
+                use_rules(Rules::from_cdb(rules.bytes().into()).expect("what we write, we can read"));
+            }
+            None
+        }
+        "cdb" => Rules::from_cdb(bytes.into()).map(use_rules).err().map(String::from),
+        "client" => clients::parse(file, &text).err().map(|error| error.message),
+        "reply" => geo::parse_reply(bytes).err(),
+        _ => panic!("there is no parser named {parser}"),
+    };
+    assert!(error.as_ref().is_none_or(|error| !error.contains(char::is_control)), "{error:?}");
 }

@@ -149,6 +149,14 @@ impl Daemon {
         });
     }
 
+    /// Reads what the daemon has told systemd, as systemd would.
+    pub fn drain_notices(&self) {
+        let flags = nix::sys::socket::MsgFlags::MSG_DONTWAIT;
+        while nix::sys::socket::recv(std::os::fd::AsRawFd::as_raw_fd(&self.systemd), &mut [0], flags).is_ok()
+        {
+        }
+    }
+
     /// Waits until `state.json` has this value in this field.
     #[track_caller]
     pub fn reports(&self, field: &str, value: impl Into<Value>) {

@@ -131,10 +131,26 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 }
 
 #[track_caller]
-pub fn within(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+pub fn within(limit: Duration, what: &str, condition: impl FnMut() -> bool) {
+    wait(limit, Duration::from_millis(10), what, condition);
+}
+
+/// For measurements: it looks again every 50 microseconds.
+#[track_caller]
+pub fn promptly(what: &str, condition: impl FnMut() -> bool) {
+    wait(Duration::from_secs(60), Duration::from_micros(50), what, condition);
+}
+
+#[track_caller]
+fn wait(limit: Duration, pause: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + limit;
     while !condition() {
         assert!(Instant::now() < deadline, "after {limit:?}, still waiting until {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(pause);
     }
+}
+
+/// The C library, which cargo builds beside the test programs.
+pub fn client_library() -> String {
+    std::env::current_exe().unwrap().with_file_name("libblocklist.so").to_str().unwrap().into()
 }

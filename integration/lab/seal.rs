@@ -45,7 +45,7 @@ pub fn sealed_program(limit: Duration, program: impl FnOnce()) {
     std::process::exit(status.code().unwrap_or(1));
 }
 
-fn again() -> Command {
+pub fn again() -> Command {
     assert!(geteuid().is_root(), "this needs root, to make network namespaces; `make` runs it through sudo");
     let mut command = Command::new("unshare");
     command.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
@@ -70,7 +70,7 @@ fn furnish(limit: Duration) {
          mount --bind '{}' {WORK}/dezhban; mount -t tmpfs -o mode=755 none /var/lib
          if [ -L /etc/resolv.conf ]; then install -D /dev/null \"$(readlink -m /etc/resolv.conf)\"; fi
          mount --bind {WORK}/resolv.conf /etc/resolv.conf",
-        env!("CARGO_BIN_EXE_dezhban")
+        std::env::var("DEZHBAN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dezhban").into())
     ));
     HOST.prepare();
 }

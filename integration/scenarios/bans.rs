@@ -60,11 +60,11 @@ fn as_user<T: Send>(user: u32, job: impl FnOnce() -> T + Send) -> T {
 fn a_c_server_gets_its_clients_banned_over_tcp_and_udp_on_both_families() {
     sealed(|| {
         let (lab, root) = (Lab::new(), env!("CARGO_MANIFEST_DIR"));
-        let library = std::env::current_exe().unwrap().with_file_name("libblocklist.so");
+
         HOST.sh(&format!(
             "cd {WORK}; ln -s '{}' libblocklist.so.0
              cc -Wall -Wextra -Werror -I '{root}/client/include' -o server '{root}/integration/c/server.c' libblocklist.so.0 -Wl,-rpath,{WORK}",
-            library.display()
+            client_library()
         ));
         let server = HOST.start(&format!("{WORK}/server 2222"));
         eventually("the server listens", || server.log().contains("listening"));
@@ -256,7 +256,9 @@ fn no_local_user_bans_or_pardons_by_lying() {
 fn a_flood_of_malformed_reports_leaks_no_descriptor_and_holds_nothing_up() {
     sealed(|| {
         let daemon = start("* * * * * 1 1h", guard(json!({})));
-        let open = || std::fs::read_dir(format!("/proc/{}/fd", daemon.child.id())).unwrap().count();
+        let open = || daemon.descriptors();
+        dezhban("ban add 192.0.2.1");
+        dezhban("ban remove --all");
         let (before, socket, passed) =
             (open(), UnixDatagram::unbound().unwrap(), UdpSocket::bind("0.0.0.0:53").unwrap());
         socket.connect("/run/blocklistd.sock").unwrap();

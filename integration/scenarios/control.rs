@@ -150,6 +150,6 @@ fn silent_and_babbling_clients_hold_nothing_up() {
         assert_eq!(request(&json!({ "command": "dance" }))["error"]["code"], 2);
         assert_eq!(request(&json!({ "command": "pause", "millis": u64::MAX }))["state"]["posture"], "paused");
         assert!(dezhban("block").contains("Blocked"));
-        assert!(std::fs::read_dir(format!("/proc/{}/fd", daemon.child.id())).unwrap().count() < 100);
+        assert!(daemon.descriptors() < 100);
     });
 }

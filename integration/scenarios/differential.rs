@@ -228,7 +228,7 @@ fn the_kernel_and_the_evaluator_agree_on_random_rules() {
             let mut rng = Rng::with_seed(seed);
             let config = json!({ "firewall": firewall(&mut rng) });
             let evaluator = Evaluator::load(configure(&config).as_ref()).unwrap();
-            assert_eq!(request(&json!({ "command": "reload" }))["error"], Value::Null, "{config:#}");
+            assert_eq!(request(&json!({ "command": "reload" }))["error"], Value::Null, "seed {seed}");
             HOST.sh("conntrack -F");
             let mut used = BTreeSet::new();
             for case in 0..80 {
@@ -244,7 +244,7 @@ fn the_kernel_and_the_evaluator_agree_on_random_rules() {
                 assert_eq!(
                     arrives(&lab, &c, app.map_or(0, |app| app.1), tag, expected),
                     expected,
-                    "seed {seed}: {app:?} {c:?}\n{config:#}"
+                    "seed {seed}: {app:?} {c:?}\n{config}"
                 );
                 *verdicts
                     .entry((c.direction == Direction::In, c.protocol, c.ip.is_ipv4(), expected))

@@ -10,6 +10,7 @@ mod control;
 mod differential;
 mod exits;
 mod faults;
+mod first_steps;
 mod leaks;
 mod living;
 mod modes;

@@ -5,6 +5,7 @@
 pub mod lab;
 
 mod faults;
+mod features;
 mod guest;
 
 use std::time::Duration;
@@ -38,9 +39,13 @@ impl Story<'_> {
 
 /// What the guest finds on its second disk. `sender` sends from early in the boot until the very end.
 fn payload() -> String {
-    HOST.sh(&format!("mkdir {WORK}/payload; strip -o {WORK}/payload/dezhban {WORK}/dezhban"));
+    let (build, library) =
+        (concat!(env!("CARGO_MANIFEST_DIR"), "/integration/package/build"), lab::client_library());
+    HOST.sh(&format!(
+        "mkdir {WORK}/payload; cd {WORK}/payload; cp ../dezhban .
+         for version in 1 99; do '{build}' ./dezhban '{library}' . $version; done"
+    ));
     let file = |name: &str, text: &str| scratch(&format!("payload/{name}"), text);
-    file("dezhban.service", include_str!("../../systemd/dezhban.service"));
     file(
         "sender",
         &format!(
@@ -72,13 +77,12 @@ fn payload() -> String {
         ),
     );
     let config = serde_json::json!({
-        "pollInterval": "1h",
-        "blockedCountries": ["IR"],
-        "providers": [format!("http://{GEO}/")],
-        "control": { "group": "users" },
-        "vpn": { "enabled": true, "tunnelInterfaces": ["wg0"], "autoDiscoverEndpoints": true, "verifyFirst": true },
+            "pollInterval": "1h",
+            "providers": [format!("http://{GEO}/")],
+            "control": { "group": "users" },
+            "vpn": { "autoDiscoverEndpoints": true },
     });
-    file("dezhban.json", &config.to_string());
+    file("dezhban.json", &format!("{config:#}"));
     format!("{WORK}/payload")
 }
 
@@ -89,10 +93,17 @@ fn first_boot(lab: &Lab, image: &str) {
          cp sender.service /etc/systemd/system; cp eth0.network /etc/systemd/network
          install -m 600 wg0.conf /etc/wireguard; networkctl reload; systemctl enable --now sender");
     lab::within(guest::PATIENCE, "the sender leaks unguarded", || unguarded.packets() > 0);
-    guest.sh(
-        "cd /opt; install dezhban /usr/bin; cp dezhban.service /etc/systemd/system; install -D -t /etc/dezhban dezhban.json
-         systemctl enable dezhban wg-quick@wg0",
+    guest.sh("dpkg -i /opt/dezhban_1_*.deb; test -s /usr/share/bash-completion/completions/dezhban");
+    guest.until("systemctl is-active dezhban");
+    lab.leaks().grows();
+
+    guest.sh("install -D -t /etc/dezhban /opt/dezhban.json; systemctl enable --now wg-quick@wg0");
+    assert!(
+        guest
+            .sh("dezhban setup --yes --countries IR --lan no --revert-after 5m")
+            .contains("from wg0: 203.0.113.7:51820/udp")
     );
+    guest.sh("dezhban arm");
     guest.power_off();
 }
 
@@ -116,9 +127,15 @@ fn a_debian_host_is_guarded_from_power_on_to_power_off() {
         story.chapter("suspending", faults::resuming_checks_the_exit);
         story.chapter("flushing, editing and killing", faults::survive_flush_and_kill);
         story.chapter("frozen", faults::the_watchdog_restarts_a_frozen_daemon);
+        story.chapter("running a unit", features::a_unit_keeps_its_rule_across_restarts);
+        story.chapter("banning", features::failed_ssh_logins_are_banned);
+        story.chapter("sharing the host", features::it_works_beside_ufw_and_firewalld);
+        story.chapter("upgrading", features::an_upgrade_opens_nothing);
         story.guest.power_off();
         assert_eq!(story.leaks.packets(), 0, "packets leaked while shutting down");
 
-        faults::panic_is_not_undone(&lab, &Guest::power_on(&lab, &image));
+        let guest = Guest::power_on(&lab, &image);
+        faults::panic_is_not_undone(&lab, &guest);
+        features::removal_restores_the_network(&lab, &guest);
     });
 }

@@ -55,8 +55,7 @@ pub fn command(request: &Request, out: Output) -> Outcome {
 pub fn reload(location: &Location, out: Output) -> Outcome {
     let state = ask(&Request::Reload)?.ok_or_else(no_daemon)?.state;
     let file = state.config.clone().unwrap_or_default();
-    if location.0.as_ref().is_some_and(|given| given.canonicalize().ok() != std::fs::canonicalize(&file).ok())
-    {
+    if location.0.as_ref().is_some_and(|given| !state.reads(given)) {
         output::warn(format_args!("the daemon reads {file}, not {}", location.path().display()));
     }
     out.report(&state, format_args!("Reloaded {file}.\n{}", status::headline(&state)))
@@ -80,12 +79,24 @@ pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
     out.report(&status::current(&store), advice)
 }
 
-fn privileged_kernel() -> Result<Kernel, Failure> {
+pub fn privileged_kernel() -> Result<Kernel, Failure> {
     Kernel::open().and_then(|mut kernel| kernel.other_owner().map(|_| kernel)).cannot("change the firewall")
 }
 
-/// Reads no config, and needs neither the daemon nor the disk.
 pub fn panic(out: Output) -> Outcome {
+    switch_off()?;
+    let done = "Off: every rule is removed, and traffic may leave unprotected. `sudo dezhban arm` switches it on again.\n";
+    out.report(&status::current(&Store::from_environment()), done)
+}
+
+/// Gives a daemon that is being stopped a few seconds to end.
+pub fn await_end() {
+    let store = Store::from_environment();
+    let _ = patiently(|| lock::daemon(&store).map_or(Ok(()), |_| Err(ErrorKind::TimedOut.into())));
+}
+
+/// Reads no config, and needs neither the daemon nor the disk.
+pub fn switch_off() -> Outcome {
     let mut kernel = privileged_kernel()?;
     let store = Store::from_environment();
     // First, so that a daemon which systemd starts from here on comes up off.
@@ -108,8 +119,7 @@ pub fn panic(out: Output) -> Outcome {
     if !obeyed && lock::daemon(&store).is_none() {
         let _ = Publisher::new(&store).publish(&State { posture: Some(Posture::Off), ..State::default() });
     }
-    let done = "Off: every rule is removed, and traffic may leave unprotected. `sudo dezhban arm` switches it on again.\n";
-    out.report(&status::current(&store), done)
+    Ok(())
 }
 
 fn store_off(store: &Store) {

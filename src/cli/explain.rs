@@ -55,12 +55,14 @@ pub struct Question {
     app: Option<String>,
 }
 
-struct Case<'a> {
-    config: &'a Config,
-    lists: &'a Lists,
-    surroundings: Surroundings,
-    connection: Connection,
-    app: Option<&'a App>,
+pub struct Case<'a> {
+    pub config: &'a Config,
+    pub lists: &'a Lists,
+    pub surroundings: &'a Surroundings,
+    pub connection: Connection,
+    pub app: Option<&'a App>,
+    /// The running daemon's. With none, the guard is taken to be at rest.
+    pub state: Option<State>,
 }
 
 pub async fn explain(location: &Location, question: Question, out: Output) -> Outcome {
@@ -69,13 +71,10 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
         question.app.as_deref().map(|name| config.firewall.app(name)).transpose().map_err(Failure::usage)?;
     let (survey, network) = look::survey(&config).await?;
     let connection = connection(question, &network).await?;
-    let case = Case {
-        config: &config,
-        lists: &lists,
-        surroundings: survey.surroundings(&config.guard.vpn),
-        connection,
-        app,
-    };
+    let (surroundings, state) =
+        (&survey.surroundings(&config.guard.vpn), State::read(&Store::from_environment()));
+    let state = state.filter(|state| state.pid.is_some() && state.reads(location.path()));
+    let case = Case { config: &config, lists: &lists, surroundings, connection, app, state };
 
     let mut steps = Vec::new();
     for stage in [Case::bans, Case::rules, Case::access, Case::guard] {
@@ -131,6 +130,17 @@ async fn connection(question: Question, network: &Network) -> Result<Connection,
 }
 
 impl Case<'_> {
+    /// A session may belong to any application, so one that the rules allow for some is given the benefit.
+    pub fn survives_arming(mut self) -> bool {
+        let allows = |steps: Vec<Step>| steps.last().is_none_or(|step| step.verdict != Some(Action::Block));
+        let mut apps = [None].into_iter().chain(self.config.firewall.apps.iter().map(Some));
+        allows(self.guard())
+            && apps.any(|app| {
+                self.app = app;
+                allows(self.rules())
+            })
+    }
+
     /// The connection's first packet, or for an inbound one the reply to it.
     fn leaving(&self) -> Packet {
         let (c, is_reply) = (&self.connection, self.connection.direction == Direction::In);
@@ -167,7 +177,7 @@ impl Case<'_> {
         {
             Some(_)
                 if c.interface == "lo"
-                    || table::never_banned(self.config, &self.surroundings).contains(c.ip) =>
+                    || table::never_banned(self.config, self.surroundings).contains(c.ip) =>
             {
                 step("the address is never banned".into(), None)
             }
@@ -185,7 +195,7 @@ impl Case<'_> {
             return Vec::new();
         }
         let (exemptions, leaving) =
-            (guard::exemptions(&self.config.guard, &self.surroundings), self.leaving());
+            (guard::exemptions(&self.config.guard, self.surroundings), self.leaving());
         let exempt = match self.connection.direction {
             Direction::Out => exemptions.trace("exempt_out", &leaving),
             Direction::In => exemptions
@@ -229,10 +239,9 @@ impl Case<'_> {
         lists.filter_map(step).collect()
     }
 
-    /// In the running daemon's posture, or else at rest.
     fn guard(&self) -> Vec<Step> {
         let settings = &self.config.guard;
-        let live = State::read(&Store::from_environment()).filter(|state| state.pid.is_some());
+        let live = &self.state;
         let at_rest = if settings.policy.guards_vpn { Posture::Guard } else { Posture::Allow };
         let posture = live
             .as_ref()
@@ -249,7 +258,7 @@ impl Case<'_> {
             paused_until: (posture == Posture::Paused).then(|| SystemTime::now() + Duration::from_secs(60)),
             reverts_at: None,
         };
-        let table = guard::ruleset(settings, &stance, &self.surroundings);
+        let table = guard::ruleset(settings, &stance, self.surroundings);
         let Some(rule) = table.trace(guard::OUTPUT, &self.leaving()) else {
             return vec![Step::new(
                 "guard",

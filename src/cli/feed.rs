@@ -2,16 +2,14 @@
 
 use std::io::{BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use super::{Outcome, enforce, output};
 use crate::bans::sshd::{Attempt, Reader};
 use crate::daemon::control::Request;
 use crate::daemon::{Context, Failure};
-use crate::host::sockets;
+use crate::host::{sockets, ssh};
 use crate::net::Family;
-use crate::text;
 
 pub fn feed_sshd(ports: Vec<u16>) -> Outcome {
     // The tags only narrow what is read. Anyone can use them, so they are no reason to believe an entry.
@@ -59,31 +57,6 @@ fn local_ends(attempt: Attempt, ports: &[u16]) -> Vec<SocketAddr> {
         socket.connect((peer, 9))?;
         Ok(socket.local_addr()?.ip())
     };
-    let ports = if ports.is_empty() { configured_ports() } else { ports.into() };
+    let ports = if ports.is_empty() { ssh::ports().into_iter().collect::<Vec<_>>() } else { ports.into() };
     ports.into_iter().map(|port| SocketAddr::new(routed().unwrap_or(any), port)).collect()
-}
-
-fn configured_ports() -> Vec<u16> {
-    let included = Path::new("/etc/ssh/sshd_config.d")
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path());
-    let files = included
-        .filter(|file| file.extension().is_some_and(|kind| kind == "conf"))
-        .chain([PathBuf::from("/etc/ssh/sshd_config")]);
-    let mut ports = std::collections::BTreeSet::new();
-    for text in files.filter_map(|file| text::read(&file, 1 << 20).ok()) {
-        for line in text.to_ascii_lowercase().replace('=', " ").lines() {
-            ports.extend(match line.split_whitespace().collect::<Vec<_>>()[..] {
-                ["port", port, ..] => port.parse().ok(),
-                ["listenaddress", address, ..] => {
-                    address.parse::<SocketAddr>().ok().map(|address| address.port())
-                }
-                _ => None,
-            });
-        }
-    }
-    if ports.is_empty() { vec![22] } else { ports.into_iter().collect() }
 }

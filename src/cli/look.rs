@@ -17,6 +17,7 @@ use crate::daemon::{Context, Failure, Store, endpoints};
 use crate::guard::{Mode, Passage, Stance};
 use crate::host::cgroups::Tree;
 use crate::links::{self, Network};
+use crate::ruleset::Ruleset;
 use crate::text::Diagnostic;
 
 const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
@@ -54,6 +55,17 @@ pub fn validate(location: &Location, out: Output) -> Outcome {
 pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: bool, out: Output) -> Outcome {
     let (config, lists) = load(location)?;
     config.warnings.iter().for_each(output::warn);
+    let rules = rules(&config, &lists, mode, config_only).await?;
+    if out.json { out.report(&json!({ "rules": rules.to_string() }), "") } else { output::print(rules) }
+}
+
+/// With no mode, at rest.
+pub async fn rules(
+    config: &Config,
+    lists: &Lists,
+    mode: Option<Mode>,
+    config_only: bool,
+) -> Result<Ruleset, Failure> {
     let settings = &config.guard;
     let is_at_rest = mode.is_none();
     let mode = mode.unwrap_or(if settings.policy.guards_vpn { Mode::Guard } else { Mode::Legacy });
@@ -66,11 +78,16 @@ pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: b
         Mode::Legacy if is_at_rest => Passage::Open,
         Mode::Fullblock | Mode::Legacy => Passage::Closed,
     };
-    let survey = if config_only { Survey::default() } else { survey(&config).await?.0 };
+    let survey = if config_only { Survey::default() } else { survey(config).await?.0 };
+    let unresolved =
+        settings.vpn.endpoint_names().into_iter().filter(|name| survey.book.addresses(name).next().is_none());
+    for name in unresolved.filter(|_| !config_only && mode != Mode::Legacy) {
+        output::warn(format_args!("the endpoint {name} does not resolve, so it has no address here"));
+    }
     let tree = Tree::find().filter(|_| !config_only);
     let inputs = Inputs {
-        config: &config,
-        lists: &lists,
+        config,
+        lists,
         stance: &Stance { mode, passage, paused_until: None, reverts_at: None },
         surroundings: &survey.surroundings(&settings.vpn),
         cgroups: &tree.map(|tree| tree.locate(&config.firewall.apps, &mut |_| {})).unwrap_or_default(),
@@ -87,12 +104,7 @@ pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: b
             app.name
         ));
     }
-    let rules = inputs.tables(inputs.firewall()).whole;
-    if out.json {
-        out.report(&json!({ "mode": mode, "rules": rules.to_string() }), "")
-    } else {
-        output::print(rules)
-    }
+    Ok(inputs.tables(inputs.firewall()).whole)
 }
 
 /// Learns once what the daemon keeps learning.
@@ -107,9 +119,6 @@ pub async fn survey(config: &Config) -> Result<(Survey, Network), Failure> {
     let deadline = tokio::time::Instant::now() + RESOLVER_PATIENCE;
     while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
         survey.book.add(&name, &answer.unwrap_or_default());
-    }
-    for name in vpn.endpoint_names().into_iter().filter(|name| survey.book.addresses(name).next().is_none()) {
-        output::warn(format_args!("the endpoint {name} does not resolve, so it has no address here"));
     }
     let network = links::snapshot().await.cannot("read the links")?;
     survey.observe(&config.guard, &network);

@@ -1,15 +1,20 @@
 //! Arguments in, output and an exit code out. Each group of commands has a file.
 
 mod bans;
+mod detect;
+mod doctor;
 mod enforce;
 mod exec;
 mod explain;
 mod feed;
+mod install;
 mod look;
+mod monitor;
 mod output;
-mod set_up;
+mod setup;
 mod status;
 mod tcprules;
+mod vpn;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -51,6 +56,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Guard this host: find the VPN, ask a few questions, check for lock-outs, and arm
+    Setup(setup::Answers),
     /// Run the daemon. Its rules stay in force when it stops
     Run {
         /// Print the rules instead of installing them, and change nothing. Needs no root
@@ -84,6 +91,10 @@ enum Command {
     Resume,
     /// Say whether the host is protected, and by what
     Status,
+    /// Follow the posture, the exit and the tunnels, and show what is refused
+    Monitor,
+    /// Look for lock-outs and leaks, and say how to mend each. Exits with 1 if it finds one
+    Doctor,
     /// Print a posture's rules as text that `nft -f` loads. Needs no root
     PrintRules {
         /// The posture [default: the one at rest, which without a VPN refuses nothing]
@@ -135,6 +146,25 @@ enum Command {
     },
     /// Find the tunnels that are up, and print a `vpn` block for them
     DetectVpn,
+    /// Say which other firewalls are active. It only reads
+    DetectFirewalls,
+    /// Import, add, list and remove the VPN's servers
+    #[command(subcommand)]
+    Vpn(vpn::Vpn),
+    /// Install this binary as a systemd service. It cuts nothing
+    Install {
+        /// Only write the files, as a package would have them, under this folder
+        #[arg(long, value_name = "FOLDER")]
+        stage: Option<PathBuf>,
+    },
+    /// Lift the rules and remove the service
+    Uninstall {
+        /// Remove the config and the stored state too
+        #[arg(long)]
+        purge: bool,
+    },
+    /// Print a shell's completion script
+    Completion { shell: clap_complete::Shell },
 }
 
 fn length(text: &str) -> Result<Duration, String> {
@@ -209,7 +239,15 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::FeedSshd { port } => feed::feed_sshd(port),
         Command::Tcprules { cdb, tmp, dialect } => tcprules::compile(&cdb, &tmp, dialect),
         Command::Tcprulescheck { cdb, dialect } => tcprules::check(&cdb, dialect, out),
-        Command::DetectVpn => block_on(set_up::detect_vpn(out)),
+        Command::DetectVpn => block_on(detect::detect_vpn(out)),
+        Command::DetectFirewalls => doctor::detect_firewalls(out),
+        Command::Doctor => block_on(doctor::doctor(&location, out)),
+        Command::Monitor => block_on(monitor::monitor(out)),
+        Command::Setup(answers) => block_on(setup::setup(&location, answers, out)),
+        Command::Vpn(command) => vpn::vpn(command, &location, out),
+        Command::Install { stage } => install::install(stage.as_deref(), out),
+        Command::Uninstall { purge } => install::uninstall(purge, out),
+        Command::Completion { shell } => output::print(String::from_utf8_lossy(&install::completion(shell))),
     }
 }
 

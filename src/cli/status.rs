@@ -11,7 +11,7 @@ use crate::daemon::state::timestamp;
 use crate::daemon::store::Switch;
 use crate::daemon::{State, Store};
 use crate::guard::{self, Mode, Posture};
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, Object};
 use crate::text::{printable, show_duration};
 
 pub fn status(out: Output) -> Outcome {
@@ -74,7 +74,7 @@ fn check(state: &mut State, store: &Store) -> io::Result<bool> {
         state.enforcing &= state.pid.is_some() || state.posture != Some(Posture::Allow);
         return Ok(true);
     }
-    let tables = kernel.read(&|_| false)?;
+    let tables = kernel.read(&|object| *object == Object::Chain(guard::OUTPUT.into()))?;
     let is_off = store.load() == Ok(Some(Switch { armed: false }));
     let fault = match tables.first() {
         None if is_off => None,
@@ -178,7 +178,7 @@ fn details(state: &State) -> String {
     text
 }
 
-fn abridged(items: Vec<String>) -> String {
+pub fn abridged(items: Vec<String>) -> String {
     const SHOWN: usize = 6;
     match items.len().checked_sub(SHOWN) {
         Some(more @ 1..) => format!("{} and {more} more", items[..SHOWN].join(", ")),

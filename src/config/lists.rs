@@ -132,19 +132,16 @@ fn ban_conf(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<Conf, Diagnos
         ));
     }
     let main = (!path.is_dir() && (path.exists() || !folder.exists())).then(|| path.into());
-    let (mut conf, names) = (
-        Conf::default(),
-        HostNames(text::read(Path::new("/etc/services"), LARGEST_CONF).unwrap_or_default()),
-    );
+    let mut conf = Conf::default();
     for file in main.into_iter().chain(files) {
         let text = text::read(&file, LARGEST_CONF).map_err(|error| Diagnostic::unreadable(&file, &error))?;
-        warnings.extend(conf.read(&file, &text, &names)?);
+        warnings.extend(conf.read(&file, &text, &HostNames)?);
     }
     Ok(conf)
 }
 
 /// What editors and package managers leave beside a file.
-pub fn is_leftover(file: &Path) -> bool {
+fn is_leftover(file: &Path) -> bool {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
     name.starts_with(['.', '#'])
         || ["~", ".bak", ".swp", ".orig", ".dpkg-old", ".dpkg-dist", ".rpmsave", ".rpmnew"]
@@ -152,18 +149,11 @@ pub fn is_leftover(file: &Path) -> bool {
             .any(|end| name.ends_with(end))
 }
 
-/// With the text of `/etc/services`.
-struct HostNames(String);
+pub struct HostNames;
 
 impl Names for HostNames {
     fn service(&self, name: &str) -> Option<u16> {
-        // The services that blocklistd's own examples name, for a host without the file.
-        let usual = "ftp 21/tcp\nssh 22/tcp\nsmtp 25/tcp\ndomain 53/tcp\nhttp 80/tcp\nhttps 443/tcp\nsubmission 587/tcp";
-        self.0.lines().chain(usual.lines()).find_map(|line| {
-            let mut words = line.split('#').next()?.split_whitespace();
-            let port = words.clone().nth(1)?.split('/').next()?.parse().ok()?;
-            words.any(|word| word.eq_ignore_ascii_case(name) && !word.contains('/')).then_some(port)
-        })
+        accounts::service(name)
     }
 
     fn user(&self, name: &str) -> Result<u32, String> {

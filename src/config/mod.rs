@@ -1,5 +1,6 @@
 //! Turns the config file into validated types.
 
+pub mod edit;
 mod features;
 mod firewall;
 pub mod lists;

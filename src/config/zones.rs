@@ -74,8 +74,19 @@ fn annotated(entry: &str) -> Option<Span> {
 
 /// Calls `found` for each range that the database puts in a country.
 pub fn read_countries(file: &Path, found: &mut dyn FnMut(Country, Span)) -> Result<(), Diagnostic> {
+    parse_countries(
+        file,
+        text::read_bytes(file, LARGEST_FILE).map_err(|error| Diagnostic::unreadable(file, &error))?,
+        found,
+    )
+}
+
+pub fn parse_countries(
+    file: &Path,
+    bytes: Vec<u8>,
+    found: &mut dyn FnMut(Country, Span),
+) -> Result<(), Diagnostic> {
     const MMDB_MARKER: &[u8] = b"\xab\xcd\xefMaxMind.com";
-    let bytes = text::read_bytes(file, LARGEST_FILE).map_err(|error| Diagnostic::unreadable(file, &error))?;
     let tail = &bytes[bytes.len().saturating_sub(128 << 10)..];
     if file.extension().is_some_and(|kind| kind == "mmdb")
         || tail.windows(MMDB_MARKER.len()).any(|part| part == MMDB_MARKER)

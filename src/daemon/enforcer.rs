@@ -1,18 +1,21 @@
 //! Keeps the kernel holding the wanted tables, and knows whether it does.
 
 use std::io::{self, Write};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tracing::{debug, error, info, warn};
 
 use super::bans::Bans;
-use super::systemd;
+use super::{clock, systemd};
 use crate::firewall::JUDGED;
 use crate::guard::Moment;
 use crate::kernel::{Commit, Disturbance, Fingerprint, Kernel, Tables, Watch};
 use crate::ruleset::{Ruleset, Set};
 
 const RETRY: Duration = Duration::from_secs(1);
+
+/// So many changes to bans are worth not listening to our own events.
+const MANY: usize = 64;
 
 pub struct Enforcer {
     target: Target,
@@ -40,8 +43,7 @@ impl Enforcer {
     pub fn new(kernel: Option<Kernel>) -> io::Result<Self> {
         let target = match kernel {
             Some(mut kernel) => {
-                let protection = kernel.protect_tables()?;
-                debug!("{protection}");
+                kernel.protect_tables()?.shortfall().into_iter().for_each(|shortfall| info!("{shortfall}"));
                 Target::Kernel(Box::new(Live {
                     watch: kernel.watch()?,
                     kernel,
@@ -68,7 +70,7 @@ impl Enforcer {
         let committed = if live.kernel.has(tables) {
             Ok(None)
         } else {
-            systemd::while_busy(|| live.commit(tables, firewall)).map(Some)
+            systemd::while_busy(|| live.commit(tables, firewall, now)).map(Some)
         };
         let result =
             match committed.and_then(|fingerprint| live.update_bans(tables, bans).map(|()| fingerprint)) {
@@ -119,17 +121,20 @@ impl Enforcer {
 }
 
 impl Live {
-    fn commit(&mut self, tables: &Tables, firewall: Ruleset) -> io::Result<Fingerprint> {
-        let started = Instant::now();
+    fn commit(&mut self, tables: &Tables, firewall: Ruleset, decided: Moment) -> io::Result<Fingerprint> {
         if self.watch.muted(|| self.kernel.commit(tables))? == Commit::Restored {
             (self.judged_by, self.bans_are_current) = (None, false);
         }
-        debug!(micros = started.elapsed().as_micros(), "rules committed");
+        debug!(micros = (clock::now() - decided).as_micros(), "rules committed");
         if !firewall.is_empty() && self.judged_by.as_ref() != Some(&firewall) {
             self.kernel.clear_labels(&JUDGED)?;
         }
         self.judged_by = Some(firewall);
         self.bans_are_current &= !tables.whole.is_empty();
+        self.read_back()
+    }
+
+    fn read_back(&mut self) -> io::Result<Fingerprint> {
         self.kernel.verify()?.ok_or_else(|| io::Error::other("what it holds is not what it accepted"))
     }
 
@@ -145,8 +150,16 @@ impl Live {
             .filter(|(_, set)| matches!(set, Set::KeptTimed(_)))
             .map(|(name, _)| name.clone());
         let edits = bans.edits(!self.bans_are_current, sets);
-        if !edits.is_empty() {
-            self.watch.muted(|| self.kernel.edit(edits))?;
+        if edits
+            .values()
+            .map(|edits| edits.add.len() + edits.remove.len() + usize::from(edits.flush) * MANY)
+            .sum::<usize>()
+            < MANY
+        {
+            self.kernel.edit(edits)?;
+        } else {
+            systemd::while_busy(|| self.watch.muted(|| self.kernel.edit(edits)))?;
+            self.read_back()?;
         }
         self.bans_are_current = true;
         Ok(())

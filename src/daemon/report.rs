@@ -115,7 +115,7 @@ impl Daemon {
         for link in self.survey.tunnels.up().filter(|link| is_up(new, &link.name) && !is_up(old, &link.name))
         {
             info!("the tunnel {} is up", printable(&link.name));
-            if link.kind == LinkKind::Other {
+            if matches!(link.kind, LinkKind::Other | LinkKind::Bridge) {
                 warn!(
                     "{} is not a kind of link that VPNs use; is it really a tunnel?",
                     printable(&link.name)

@@ -14,7 +14,8 @@ use super::{
 use crate::config::Location;
 use crate::config::lists::Lists;
 use crate::guard::{self, Event, Machine, PROBE_MARK, Resumed};
-use crate::kernel::Kernel;
+use crate::host::firewalls;
+use crate::kernel::{Kernel, Object};
 use crate::links;
 use crate::net::Country;
 
@@ -25,6 +26,8 @@ pub struct Options {
 
 pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     log::start();
+    // Others compare it with theirs, from other folders.
+    let location = Location(location.0.map(|path| std::path::absolute(&path).unwrap_or(path)));
     let listen = |kind| signal(kind).cannot("handle signals");
     let (calls_in, calls) = mpsc::channel(16);
     let inputs = Inputs {
@@ -44,9 +47,12 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 claim(store, kernel)
                     .or_else(|failure| location.load().map_err(Failure::from).and(Err(failure)))?,
             );
-            let tables = kernel
-                .read(&|set| [guard::PAUSE, guard::VERIFIED].contains(&set))
-                .cannot("read the rules")?;
+            let stance = [
+                Object::Chain(guard::OUTPUT.into()),
+                Object::Set(guard::PAUSE.into()),
+                Object::Set(guard::VERIFIED.into()),
+            ];
+            let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
             let choice = recall::config(&location, store, !tables.is_empty())?;
             let resumed = recall::stance(store, tables.first(), &choice.config.guard.policy);
             let has_guard = tables.iter().any(|table| table.last_comment(guard::OUTPUT).is_some());
@@ -105,6 +111,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     daemon.settle();
     daemon.enforcer.result.clone().map_err(Failure::new)?;
     notify(Notice::Ready);
+    // In the background: early in a boot, D-Bus starts only after we are ready.
+    std::thread::spawn(|| info!("{}", firewalls::detect()));
     daemon.serve(inputs).await;
     Ok(())
 }

@@ -4,13 +4,14 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Store, lock, store};
+use super::{Store, lock};
 use crate::guard::{Mode, Posture};
+use crate::host::files;
 use crate::kernel::Fingerprint;
 use crate::net::Country;
 
@@ -75,6 +76,12 @@ pub fn timestamp(time: SystemTime) -> String {
 }
 
 impl State {
+    /// Whether this is the daemon's config file.
+    pub fn reads(&self, file: &Path) -> bool {
+        let whole = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        self.config.as_ref().is_some_and(|own| whole(Path::new(own)) == whole(file))
+    }
+
     /// The state on file. Its `pid` is kept only if that daemon is alive and still stands by the file.
     pub fn read(store: &Store) -> Option<Self> {
         let path = store.runtime.join(FILE);
@@ -112,7 +119,7 @@ impl Publisher {
         let mut bytes =
             serde_json::to_vec_pretty(&State { time: timestamp(SystemTime::now()), ..state.clone() })?;
         bytes.push(b'\n');
-        let written = store::replace(&self.path, |file| {
+        let written = files::replace(&self.path, |file| {
             lock::hold(file)?;
             file.write_all(&bytes)?;
             file.set_permissions(Permissions::from_mode(0o644))

@@ -1,8 +1,8 @@
 //! The daemon's files: where they are, and how each is replaced whole and read back with its version.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Source;
 use crate::guard::Memory;
+use crate::host::files::replace;
 use crate::host::names::AddressBook;
 use crate::text::{self, Diagnostic};
 
@@ -140,15 +141,6 @@ fn load<R: Record>(path: &Path) -> Result<Option<R>, Diagnostic> {
             format!("is damaged: {}", text::printable(&error.to_string())),
         )),
     }
-}
-
-/// Replaces a file in one step with what `fill` writes, private until `fill` says otherwise.
-pub fn replace(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<File> {
-    let draft = path.with_extension("new");
-    let _ = fs::remove_file(&draft);
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    fill(&mut file).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| _ = fs::remove_file(&draft))?;
-    Ok(file)
 }
 
 #[cfg(test)]

@@ -66,6 +66,7 @@ impl Firewall {
             let mut flattener = Flattener::new(decider, &self.rules, &mut budget);
             let mut lowering = Lowering {
                 table: &mut compiled.table,
+                stem: "continued",
                 view,
                 profiles: &self.profiles,
                 zones: &self.zones,
@@ -235,8 +236,17 @@ impl Exceptions {
             // The exceptions are the last of the passes, so what they block is refused.
             let (allow, block) = (Verdict::Accept, Verdict::Drop);
             let used_zones = &mut BTreeSet::new();
-            Lowering { table: &mut table, view, profiles, zones: &[], used_zones, allow, block }
-                .add_chain(&view.name(Self::ENTRY), &entries);
+            Lowering {
+                table: &mut table,
+                stem: "exception_continued",
+                view,
+                profiles,
+                zones: &[],
+                used_zones,
+                allow,
+                block,
+            }
+            .add_chain(&view.name(Self::ENTRY), &entries);
         }
         let dispatch =
             by_direction(View::OUTBOUND, View::INBOUND_REPLIES, |view| Verdict::Goto(view.name(Self::ENTRY)));

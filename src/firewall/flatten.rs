@@ -1,6 +1,6 @@
 //! Unrolls rules and their presets into one list in which the first match decides.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use super::Rule;
 use super::decide::{Decider, action_of};
@@ -32,46 +32,48 @@ pub struct Flattener<'a> {
     decisions: Vec<Decision>,
     own: BTreeMap<usize, Vec<Node>>,
     whole: BTreeMap<usize, Node>,
-    sizes: BTreeMap<usize, usize>,
+    /// For each rule, the packets that it has already passed on by this point in the list.
+    passed: BTreeMap<usize, Node>,
+    /// The packets that no rule that was decided as a whole has taken.
+    undecided: Node,
 }
 
 impl<'a> Flattener<'a> {
     pub fn new(decider: Decider<'a>, rules: &'a [Rule], budget: &'a mut usize) -> Self {
-        let (own, whole, sizes) = Default::default();
-        Self { decider, rules, budget, decisions: Vec::new(), own, whole, sizes }
+        let (own, whole, passed) = Default::default();
+        Self { decider, rules, budget, decisions: Vec::new(), own, whole, passed, undecided: YES }
     }
 
     pub fn flatten(&mut self, roots: &[usize]) -> Result<Vec<Entry>, TooComplex> {
         let mut entries = Vec::new();
-        let mut seen = BTreeSet::new();
-        roots.iter().try_for_each(|&id| self.unroll(id, YES, &mut seen, &mut entries))?;
+        (self.passed, self.undecided) = (BTreeMap::new(), YES);
+        roots.iter().try_for_each(|&id| self.unroll(id, YES, &mut entries))?;
         Ok(entries)
     }
 
     /// `gate` is what the exclusive rules above have required.
-    fn unroll(
-        &mut self,
-        id: usize,
-        gate: Node,
-        seen: &mut BTreeSet<(usize, Node)>,
-        entries: &mut Vec<Entry>,
-    ) -> Result<(), TooComplex> {
-        let rule = &self.rules[id];
-        // Whatever gets to a rule for the second time has already been passed on by it.
-        if rule.disabled || gate == Node::Miss || seen.contains(&(id, YES)) || !seen.insert((id, gate)) {
+    fn unroll(&mut self, id: usize, mut gate: Node, entries: &mut Vec<Entry>) -> Result<(), TooComplex> {
+        let (rule, before) = (&self.rules[id], self.passed.get(&id).copied().unwrap_or(Node::Miss));
+        let passed = self.decider.diagram.or(before, gate);
+        if rule.disabled || passed == before {
             return Ok(());
         }
-        let mut gate = gate;
         if !rule.is_gate() {
             self.own(id).into_iter().try_for_each(|node| self.emit(gate, node, entries))?;
-        } else if self.size(id) > MOST_UNROLLED {
+        } else if self.size(id, &mut BTreeMap::new()) > MOST_UNROLLED {
+            self.passed.insert(id, passed);
             let whole = self.whole(id);
+            let diagram = &mut self.decider.diagram;
+            let (gate, taken) = (diagram.and(gate, self.undecided), diagram.and(gate, whole));
+            let left = diagram.not(taken);
+            self.undecided = diagram.and(self.undecided, left);
             return self.emit(gate, whole, entries);
         } else {
             let admitted = self.admitted(id);
             gate = self.decider.diagram.and(gate, admitted);
         }
-        rule.presets.iter().try_for_each(|&preset| self.unroll(preset, gate, seen, entries))?;
+        self.passed.insert(id, passed);
+        rule.presets.iter().try_for_each(|&preset| self.unroll(preset, gate, entries))?;
         let last = self.terminating(rule);
         self.emit(gate, last, entries)
     }
@@ -144,15 +146,15 @@ impl<'a> Flattener<'a> {
         *self.whole.entry(id).or_insert(node)
     }
 
-    /// How many rules lie below this one, counting each once for every route to it.
-    fn size(&mut self, id: usize) -> usize {
-        if let Some(&size) = self.sizes.get(&id) {
+    /// How many rules unrolling this one might visit, counting each once for every route to it.
+    fn size(&self, id: usize, known: &mut BTreeMap<usize, usize>) -> usize {
+        if let Some(&size) = known.get(&id).or((self.passed.get(&id) == Some(&YES)).then_some(&0)) {
             return size;
         }
         let size = self.rules[id]
             .presets
             .iter()
-            .fold(1, |sum: usize, &preset| sum.saturating_add(self.size(preset)));
-        *self.sizes.entry(id).or_insert(size)
+            .fold(1, |sum: usize, &preset| sum.saturating_add(self.size(preset, known)));
+        *known.entry(id).or_insert(size)
     }
 }

@@ -15,6 +15,8 @@ const BRANCHES: usize = 16;
 
 pub struct Lowering<'a> {
     pub table: &'a mut Ruleset,
+    /// For the names of chains that continue a long rule.
+    pub stem: &'static str,
     pub view: View,
     pub profiles: &'a Profiles,
     pub zones: &'a [Zone],
@@ -85,7 +87,24 @@ impl Lowering<'_> {
             Logging::Silent => Rule::UNLOGGED,
             Logging::Alert => " (alert)",
         };
-        Rule::new(self.matches(&entry.path), verdict, &format!("{}{note}", decision.comment))
+        let matches = self.matches(&entry.path);
+        self.fitted(matches, verdict, &format!("{}{note}", decision.comment))
+    }
+
+    /// A kernel rule holds 128 expressions in 4 KiB. What does not fit goes on in a chain of its own.
+    fn fitted(&mut self, mut matches: Vec<Match>, verdict: Verdict, comment: &str) -> Rule {
+        let sizes = matches.iter().scan(0, |size, matched| {
+            *size += if matches!(matched, Match::In { parts, .. } if parts.len() > 1) { 7 } else { 2 };
+            Some(*size)
+        });
+        let rest = matches.split_off(sizes.take_while(|&size| size <= 80).count());
+        if rest.is_empty() {
+            return Rule::new(matches, verdict, comment);
+        }
+        let continued = self.fitted(rest, verdict, comment);
+        let name = format!("{}_{}", self.stem, self.table.chains.len());
+        self.table.add_chain(&name, vec![continued]);
+        Rule::new(matches, Verdict::Jump(name), comment)
     }
 
     fn is_destination(&self, end: End) -> bool {

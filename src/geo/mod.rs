@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 
 use self::pace::Pace;
 pub use self::provider::Provider;
-pub use self::reply::Answer;
+pub use self::reply::{Answer, parse as parse_reply};
 use self::round::{Round, TIMEOUT};
 use crate::host::names::AddressBook;
 use crate::net::{Country, Family, HostName};

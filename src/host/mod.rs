@@ -1,10 +1,16 @@
-//! What the host itself knows: its accounts, its resolvers and their answers, its WireGuard peers.
+//! What the host itself knows: its accounts, resolvers, cgroups, sockets, VPN clients and other firewalls.
 
 pub mod accounts;
 pub mod cgroups;
+pub mod clients;
+pub mod doctor;
+pub mod files;
+pub mod firewalls;
 pub mod folders;
 pub mod names;
 pub mod processes;
 pub mod resolvers;
 pub mod sockets;
+pub mod ssh;
+pub mod units;
 pub mod wireguard;

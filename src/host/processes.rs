@@ -1,4 +1,4 @@
-//! Finds the process behind a netlink socket.
+//! Finds processes: by a netlink socket that they hold, or by name.
 
 use std::fs;
 use std::path::PathBuf;
@@ -21,4 +21,22 @@ pub fn holding_netfilter_port(port: u32) -> Option<Pid> {
             .any(|fd| fs::read_link(fd.path()).is_ok_and(|to| to == socket))
             .then(|| Pid::from_raw(pid))
     })
+}
+
+/// The working folder and the arguments of each process with this name.
+pub fn called(name: &str) -> Vec<(PathBuf, Vec<String>)> {
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|process| process.path());
+    let own_network = fs::read_link("/proc/self/ns/net").ok();
+    let is_wanted = |process: &PathBuf| {
+        fs::read_to_string(process.join("comm")).is_ok_and(|found| found.trim_end() == name)
+            && fs::read_link(process.join("ns/net")).ok() == own_network
+    };
+    let described = |process: PathBuf| {
+        let words: Vec<String> = String::from_utf8_lossy(&fs::read(process.join("cmdline")).ok()?)
+            .split_terminator('\0')
+            .map(Into::into)
+            .collect();
+        (!words.is_empty()).then(|| (process.join("cwd"), words))
+    };
+    processes.filter(is_wanted).filter_map(described).collect()
 }

@@ -1,8 +1,9 @@
-//! The host's TCP sockets, as `/proc` lists them.
+//! What the kernel says of sockets: their options, and the TCP ones as `/proc` lists them.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
 
 use crate::net::Family;
 
@@ -15,6 +16,7 @@ pub struct TcpSocket {
 }
 
 impl TcpSocket {
+    pub const ESTABLISHED: u8 = 1;
     pub const LISTENING: u8 = 10;
 }
 
@@ -46,4 +48,14 @@ fn end(text: &str) -> Option<SocketAddr> {
         _ => IpAddr::from(*[word(0)?, word(1)?, word(2)?, word(3)?].as_flattened().first_chunk::<16>()?),
     };
     Some(SocketAddr::new(address, u16::from_str_radix(port, 16).ok()?))
+}
+
+/// For the options that `nix` does not know. Some take their question in `value`.
+pub fn read_option(socket: &impl AsFd, level: i32, name: i32, value: &mut [u8]) -> io::Result<()> {
+    let mut length = value.len() as nix::libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `value`.
+    let status = unsafe {
+        nix::libc::getsockopt(socket.as_fd().as_raw_fd(), level, name, value.as_mut_ptr().cast(), &mut length)
+    };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

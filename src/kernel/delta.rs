@@ -11,7 +11,7 @@ use rustables::sys;
 use super::Place;
 use super::batch::{Batch, rule_messages};
 use super::elements::{Definition, Element, elements};
-use super::held::{Held, HeldChain};
+use super::held::{Held, HeldChain, Object};
 use super::socket::{HEADERS, attributes, find};
 use crate::ruleset::{Chain, Ruleset, Set};
 
@@ -90,6 +90,12 @@ impl<'a> Delta<'a> {
         Some(delta)
     }
 
+    /// The chains and the sets that it fills.
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        let chains = self.chains.iter().map(|(chain, _)| Object::Chain(chain.name.clone()));
+        chains.chain(self.sets.iter().map(|(name, ..)| Object::Set((*name).into())))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.chains.is_empty()
             && self.sets.is_empty()
@@ -137,12 +143,14 @@ fn write_set(batch: &mut Batch, table: &str, name: &str, set: &Set, was: &Was) {
 }
 
 fn same_chain(held: &HeldChain, chain: &Chain, place: Place) -> bool {
-    held.closed == chain.base.is_some_and(|base| base.closed)
-        && held.rules.len() == chain.rules.len()
-        && rule_messages(place.table, chain)
-            .iter()
-            .zip(&held.rules)
-            .all(|(sent, held)| same_rule(&sent[HEADERS..], held))
+    let same_rules = |held: &Vec<Vec<u8>>| {
+        held.len() == chain.rules.len()
+            && rule_messages(place.table, chain)
+                .iter()
+                .zip(held)
+                .all(|(sent, held)| same_rule(&sent[HEADERS..], held))
+    };
+    held.closed == chain.base.is_some_and(|base| base.closed) && held.rules.as_ref().is_none_or(same_rules)
 }
 
 fn same_rule(sent: &[u8], held: &[u8]) -> bool {

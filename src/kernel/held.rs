@@ -32,8 +32,8 @@ pub(super) struct HeldChain {
     /// The hook's number and the priority.
     pub hook: Option<(u32, i32)>,
     pub closed: bool,
-    /// Each rule's attributes.
-    pub rules: Vec<Vec<u8>>,
+    /// Each rule's attributes, if they were read.
+    pub rules: Option<Vec<Vec<u8>>>,
 }
 
 #[derive(Debug)]
@@ -43,8 +43,14 @@ pub(super) struct HeldSet {
     pub elements: Option<Vec<Element>>,
 }
 
-/// Chooses the sets whose elements are read.
-pub type Listed<'a> = &'a dyn Fn(&str) -> bool;
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Object {
+    Chain(String),
+    Set(String),
+}
+
+/// Chooses the chains and the sets whose contents are read.
+pub type Listed<'a> = &'a dyn Fn(&Object) -> bool;
 
 impl Held {
     pub(super) fn read(socket: &mut Socket, table: &str, listed: Listed) -> io::Result<Option<Self>> {
@@ -90,13 +96,11 @@ impl Held {
                 });
                 let closed = find_u32(&chain, sys::NFTA_CHAIN_POLICY) == Some(nix::libc::NF_DROP as u32);
                 let name = find_text(&chain, sys::NFTA_CHAIN_NAME);
-                held.chains.insert(name, HeldChain { hook, closed, rules: Vec::new() });
+                let attributes = vec![RuleAttribute::Table(table.into()), RuleAttribute::Chain(name.clone())];
+                let rules = listed(&Object::Chain(name.clone()))
+                    .then(|| dump(NfTablesMessage::GetRule(RuleMessage { attributes })));
+                held.chains.insert(name, HeldChain { hook, closed, rules: rules.transpose()? });
             }
-        }
-        let attributes = vec![RuleAttribute::Table(table.into())];
-        for rule in dump(NfTablesMessage::GetRule(RuleMessage { attributes }))? {
-            let chain = held.chains.get_mut(&find_text(&rule, sys::NFTA_RULE_CHAIN));
-            chain.ok_or(io::ErrorKind::Interrupted)?.rules.push(rule);
         }
         let attributes = vec![SetAttribute::Table(table.into())];
         for set in dump(NfTablesMessage::GetSet(SetMessage { attributes }))? {
@@ -107,8 +111,8 @@ impl Held {
                 key_type: number(sys::NFTA_SET_KEY_TYPE),
                 key_length: number(sys::NFTA_SET_KEY_LEN),
             };
-            let replies =
-                listed(&name).then(|| dump(NfTablesMessage::GetSetElement(about_elements(table, &name))));
+            let replies = listed(&Object::Set(name.clone()))
+                .then(|| dump(NfTablesMessage::GetSetElement(about_elements(table, &name))));
             let elements = replies.transpose()?.as_deref().map(parse_elements);
             held.sets.insert(name, HeldSet { definition, elements });
         }
@@ -117,7 +121,7 @@ impl Held {
 
     /// The comment on a chain's last rule.
     pub fn last_comment(&self, chain: &str) -> Option<String> {
-        let note = find(self.chains.get(chain)?.rules.last()?, sys::NFTA_RULE_USERDATA)?;
+        let note = find(self.chains.get(chain)?.rules.as_ref()?.last()?, sys::NFTA_RULE_USERDATA)?;
         Some(String::from_utf8_lossy(note.get(2..)?).trim_end_matches('\0').into())
     }
 
@@ -136,33 +140,43 @@ impl Held {
         self.elements(set).map(|element| element.time_left.unwrap_or(Duration::MAX)).max()
     }
 
-    /// A digest of all that decides a packet's fate. Counters, handles, ownership and timed elements change
-    /// by themselves and are left out.
-    pub fn digest(&self) -> String {
-        let mut hash = digest::Context::new(&digest::SHA256);
-        let mut feed = |bytes: &[u8]| {
-            hash.update(&(bytes.len() as u64).to_be_bytes());
-            hash.update(bytes);
-        };
-        feed(&[self.flags.contains(TableFlags::Dormant).into()]);
+    /// For each object that was read, a digest of all in it that decides a packet's fate. Counters, handles and
+    /// timed elements change by themselves and are left out.
+    pub(super) fn digests(&self) -> BTreeMap<Object, u128> {
+        let mut digests = BTreeMap::new();
+        let is_dormant = self.flags.contains(TableFlags::Dormant);
         for (name, chain) in &self.chains {
+            let Some(rules) = &chain.rules else { continue };
             let (hook, priority) = chain.hook.unwrap_or((u32::MAX, 0));
-            feed(format!("chain {name} {hook} {priority} {}", chain.closed).as_bytes());
-            for rule in &chain.rules {
-                feed(find(rule, sys::NFTA_RULE_USERDATA).unwrap_or_default());
-                attributes(find(rule, sys::NFTA_RULE_EXPRESSIONS).unwrap_or_default())
-                    .filter(|expression| find(expression.value, sys::NFTA_EXPR_NAME) != Some(b"counter\0"))
-                    .for_each(|expression| feed(expression.value));
-            }
+            let parts = rules.iter().flat_map(|rule| {
+                let expressions =
+                    attributes(find(rule, sys::NFTA_RULE_EXPRESSIONS).unwrap_or_default()).map(|e| e.value);
+                let fixed = expressions
+                    .filter(|expression| find(expression, sys::NFTA_EXPR_NAME) != Some(b"counter\0"));
+                fixed.chain([find(rule, sys::NFTA_RULE_USERDATA).unwrap_or_default()])
+            });
+            let heading = format!("chain {name} {hook} {priority} {} {is_dormant}", chain.closed);
+            digests.insert(Object::Chain(name.clone()), digest_of(&heading, parts));
         }
         for (name, set) in self.sets.iter().filter(|(_, set)| !set.definition.is_timed()) {
-            feed(format!("set {name}").as_bytes());
-            for element in set.elements.iter().flatten() {
-                feed(&[element.key.as_slice(), &[element.ends_range.into()]].concat());
-            }
+            let Some(elements) = &set.elements else { continue };
+            let parts = elements
+                .iter()
+                .flat_map(|element| [&element.key[..], if element.ends_range { b"end" } else { b"" }]);
+            digests.insert(Object::Set(name.clone()), digest_of(&format!("set {name}"), parts));
         }
-        hash.finish().as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+        digests
     }
+}
+
+fn digest_of<'a>(heading: &str, parts: impl Iterator<Item = &'a [u8]>) -> u128 {
+    let mut hash = digest::Context::new(&digest::SHA256);
+    hash.update(heading.as_bytes());
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    hash.finish().as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes)
 }
 
 fn parse_elements(replies: &[Vec<u8>]) -> Vec<Element> {

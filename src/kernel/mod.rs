@@ -6,10 +6,12 @@ mod delta;
 mod elements;
 mod expressions;
 mod held;
+mod neighbours;
+mod refusals;
 mod socket;
 mod watch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::Duration;
 
@@ -19,13 +21,16 @@ use serde::{Deserialize, Serialize};
 use self::batch::Batch;
 use self::delta::Delta;
 use self::elements::{Element, is_listed};
-pub use self::held::Held;
+pub use self::held::{Held, Object};
+pub use self::refusals::{Refusal, Refusals};
 use self::socket::Socket;
 pub use self::watch::{Disturbance, Watch};
 use crate::ruleset::{Key, Ruleset, TABLE};
 
 /// On kernels where a table cannot be both owned and lasting, the owned copy beside the lasting one.
 const TWIN: &str = "dezhban_twin";
+/// Only ever in batches that the kernel checks and then discards.
+const REHEARSAL: &str = "dezhban_rehearsal";
 const TABLES: [&str; 2] = [TABLE, TWIN];
 
 /// What the kernel should hold.
@@ -39,6 +44,25 @@ pub struct Tables {
 impl Tables {
     fn at(&self, place: Place) -> &Ruleset {
         if place.table == TWIN { &self.guard } else { &self.whole }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    Owned,
+    Twin,
+    None,
+}
+
+impl Protection {
+    pub fn shortfall(self) -> Option<&'static str> {
+        match self {
+            Self::Owned => None,
+            Self::Twin => Some(
+                "this kernel cannot keep an owned table, so an owned twin holds the guard through a flush; the other rules are put back after one",
+            ),
+            Self::None => Some("this kernel cannot own a table, so a flush is repaired but not prevented"),
+        }
     }
 }
 
@@ -89,32 +113,42 @@ pub struct Kernel {
     places: Vec<Place>,
     /// What the tables hold, unless something has put that in doubt.
     installed: Option<Tables>,
+    /// If only we can have changed the table: what we have changed since it was read back. Large chains are slow
+    /// to read, and must not hold up a change of posture.
+    unread: Option<BTreeSet<Object>>,
+    digests: BTreeMap<Object, u128>,
 }
 
 impl Kernel {
     pub fn open() -> io::Result<Self> {
         let plain = Place { table: TABLE, flags: TableFlags::empty(), priority_shift: 0 };
-        Ok(Self { socket: Socket::open()?, places: vec![plain], installed: None })
+        Ok(Self {
+            socket: Socket::open()?,
+            places: vec![plain],
+            installed: None,
+            unread: None,
+            digests: BTreeMap::new(),
+        })
     }
 
-    /// Finds out how this kernel lets a table outlast both `nft flush ruleset` and the daemon, and says how.
-    pub fn protect_tables(&mut self) -> io::Result<&'static str> {
+    /// Finds out how this kernel lets a table outlast both `nft flush ruleset` and the daemon.
+    pub fn protect_tables(&mut self) -> io::Result<Protection> {
         let lasting = TableFlags::Owner | TableFlags::Persisent;
         if self.accepts(lasting)? {
             self.places[0].flags = lasting;
-            Ok("the table is owned and persistent")
+            Ok(Protection::Owned)
         } else if self.accepts(TableFlags::Owner)? {
             // The twin comes second, so that refusals are counted in the table that people list.
             self.places.push(Place { table: TWIN, flags: TableFlags::Owner, priority_shift: 1 });
-            Ok("an owned twin stands beside the table")
+            Ok(Protection::Twin)
         } else {
-            Ok("this kernel cannot own a table, so a flush is repaired but not prevented")
+            Ok(Protection::None)
         }
     }
 
     fn accepts(&mut self, flags: TableFlags) -> io::Result<bool> {
         let mut batch = Batch::new();
-        batch.add_table("dezhban_probe", flags.bits());
+        batch.add_table(REHEARSAL, flags.bits());
         match self.socket.transact(&batch.rehearsal()) {
             Ok(()) => Ok(true),
             Err(error) if matches!(error.raw_os_error(), Some(nix::libc::EOPNOTSUPP | nix::libc::EINVAL)) => {
@@ -122,6 +156,18 @@ impl Kernel {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// Whether the kernel would take these rules. Nothing is changed.
+    pub fn rehearse(&mut self, ruleset: &Ruleset) -> io::Result<()> {
+        let mut batch = Batch::new();
+        replace(
+            &mut batch,
+            Place { table: REHEARSAL, flags: TableFlags::empty(), priority_shift: 0 },
+            false,
+            ruleset,
+        );
+        self.socket.transact(&batch.rehearsal())
     }
 
     /// Whether `tables` is what was last committed, with no doubt raised since.
@@ -139,6 +185,7 @@ impl Kernel {
     pub fn commit(&mut self, new: &Tables) -> io::Result<Commit> {
         let swapped = self.installed.take().is_some_and(|old| self.swap(&old, new).is_ok());
         if !swapped {
+            self.unread = None;
             self.rewrite(new, true).or_else(|_| self.rewrite(new, false))?;
         }
         self.installed = Some(new.clone());
@@ -150,9 +197,11 @@ impl Kernel {
         for &place in &self.places {
             let (old, new) = (old.at(place), new.at(place));
             if old.is_empty() || new.is_empty() {
+                self.unread = None;
                 replace(&mut batch, place, !old.is_empty(), new);
             } else {
                 let mut delta = Delta::between(old, new).ok_or(io::ErrorKind::Unsupported)?;
+                self.unread.iter_mut().for_each(|unread| unread.extend(delta.objects()));
                 delta.prepare(place, &mut earlier);
                 delta.write(place, &mut batch);
             }
@@ -165,9 +214,7 @@ impl Kernel {
         let (mut earlier, mut batch) = (Batch::new(), Batch::new());
         for place in self.places.clone() {
             let ruleset = new.at(place);
-            let held = Held::read(&mut self.socket, place.table, &|set| {
-                ruleset.sets.get(set).is_some_and(is_listed)
-            })?;
+            let held = Held::read(&mut self.socket, place.table, &|object| is_read_back(ruleset, object))?;
             // An orphan has lost its owner flag, and asking for the flag again adopts it.
             let fits = |held: &&Held| {
                 held.flags == place.flags
@@ -236,34 +283,47 @@ impl Kernel {
             .filter(|(_, set)| is_listed(set))
             .map(|(name, _)| name.clone())
             .collect();
-        let mut fingerprint = Fingerprint { digests: Vec::new(), sets };
+        let (mut fingerprint, unread) = (Fingerprint { digests: Vec::new(), sets }, self.unread.take());
         for &place in &self.places {
             let ruleset = tables.at(place);
+            let listed = |object: &Object| {
+                is_read_back(ruleset, object) && unread.as_ref().is_none_or(|unread| unread.contains(object))
+            };
             let is_sound = |held: &Held| {
                 held.flags == place.flags
                     && Delta::against(held, ruleset, place, true).is_some_and(|delta| delta.is_empty())
             };
-            match Held::read(&mut self.socket, place.table, &|set| fingerprint.sets.contains(set))? {
+            match Held::read(&mut self.socket, place.table, &listed)? {
                 None if ruleset.is_empty() => {}
                 Some(held) if !ruleset.is_empty() && is_sound(&held) => {
-                    fingerprint.digests.push(held.digest())
+                    self.digests.retain(|object, _| {
+                        unread.is_some()
+                            && match object {
+                                Object::Chain(name) => held.chains.contains_key(name),
+                                Object::Set(name) => fingerprint.sets.contains(name),
+                            }
+                    });
+                    self.digests.extend(held.digests());
+                    fingerprint.digests.push(combined(&self.digests));
                 }
                 _ => return Ok(None),
             }
         }
-        self.installed = Some(tables);
+        let is_owned = self.places[0].flags.contains(TableFlags::Owner) && !tables.whole.is_empty();
+        (self.unread, self.installed) = (is_owned.then(BTreeSet::new), Some(tables));
         Ok(Some(fingerprint))
     }
 
-    /// Our tables as the kernel holds them, with the elements of the sets that `listed` chooses.
-    pub fn read(&mut self, listed: &dyn Fn(&str) -> bool) -> io::Result<Vec<Held>> {
+    /// Our tables as the kernel holds them, with the contents that `listed` chooses.
+    pub fn read(&mut self, listed: &dyn Fn(&Object) -> bool) -> io::Result<Vec<Held>> {
         TABLES.iter().filter_map(|table| Held::read(&mut self.socket, table, listed).transpose()).collect()
     }
 
     /// Whether a table still looks as it did when `fingerprint` was taken.
     pub fn still_holds(&mut self, fingerprint: &Fingerprint) -> io::Result<bool> {
-        let tables = self.read(&|set| fingerprint.sets.contains(set))?;
-        let intact = tables.iter().any(|held| fingerprint.digests.contains(&held.digest()));
+        let tables =
+            self.read(&|object| !matches!(object, Object::Set(name) if !fingerprint.sets.contains(name)))?;
+        let intact = tables.iter().any(|held| fingerprint.digests.contains(&combined(&held.digests())));
         Ok(intact || tables.is_empty() && !fingerprint.has_table())
     }
 
@@ -282,6 +342,17 @@ impl Kernel {
     pub fn watch(&self) -> io::Result<Watch> {
         Watch::new(self.socket.port())
     }
+}
+
+fn is_read_back(ruleset: &Ruleset, object: &Object) -> bool {
+    match object {
+        Object::Chain(_) => true,
+        Object::Set(name) => ruleset.sets.get(name).is_some_and(is_listed),
+    }
+}
+
+fn combined(digests: &BTreeMap<Object, u128>) -> String {
+    format!("{:032x}", digests.values().fold(0, |all, digest| all ^ digest))
 }
 
 fn replace(batch: &mut Batch, place: Place, exists: bool, ruleset: &Ruleset) {

@@ -100,7 +100,7 @@ impl Socket {
     }
 }
 
-fn error_in(payload: &[u8]) -> Option<io::Error> {
+pub fn error_in(payload: &[u8]) -> Option<io::Error> {
     let code = i32::from_ne_bytes(*payload.first_chunk()?);
     (code < 0).then(|| io::Error::from_raw_os_error(-code))
 }

@@ -58,8 +58,8 @@ impl Watch {
         datagrams.flatten()
     }
 
-    /// The kernel writes an event for each element only while someone listens, and that doubles a large load's
-    /// time. What others do meanwhile is left to the read-back.
+    /// The kernel writes an event for each element only while someone listens, at some kilobytes each.
+    /// What others do meanwhile is left to the read-back.
     pub fn muted<T>(&self, job: impl FnOnce() -> T) -> T {
         let _ = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32);
         let result = job();

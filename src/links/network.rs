@@ -4,8 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use netlink_packet_core::Nla;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoTun, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
@@ -34,6 +37,8 @@ pub struct Link {
     /// Changes each time that the link comes up.
     pub generation: u64,
     pub addresses: BTreeSet<IpNet>,
+    /// A tun device that outlives the program that uses it.
+    pub is_persistent: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +48,7 @@ pub enum LinkKind {
     Tunnel,
     /// May be a VPN's, but just as well the uplink or a guest's: ppp and tap.
     Ambiguous,
+    Bridge,
     Other,
 }
 
@@ -125,13 +131,14 @@ impl Network {
             up: false,
             generation: 0,
             addresses: BTreeSet::new(),
+            is_persistent: false,
         });
         let up = flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
         if up && !link.up {
             self.generations += 1;
             link.generation = self.generations;
         }
-        link.up = up;
+        (link.up, link.is_persistent) = (up, is_persistent_tun(message));
         if let Some(name) = name {
             link.name = name;
         }
@@ -179,14 +186,29 @@ impl Link {
     }
 }
 
-fn kind_of(message: &LinkMessage) -> LinkKind {
-    let infos = message.attributes.iter().filter_map(|attribute| match attribute {
-        LinkAttribute::LinkInfo(infos) => Some(infos),
-        _ => None,
+fn infos(message: &LinkMessage) -> impl Iterator<Item = &LinkInfo> {
+    let lists = message.attributes.iter().filter_map(|attribute| {
+        if let LinkAttribute::LinkInfo(infos) = attribute { Some(infos) } else { None }
     });
+    lists.flatten()
+}
+
+fn is_persistent_tun(message: &LinkMessage) -> bool {
+    const IFLA_TUN_PERSIST: u16 = 6;
+    let is_set = |flag: &InfoTun| {
+        let mut value = vec![0; flag.value_len()];
+        flag.emit_value(&mut value);
+        flag.kind() == IFLA_TUN_PERSIST && value != [0]
+    };
+    infos(message)
+        .any(|info| matches!(info, LinkInfo::Data(InfoData::Tun(flags)) if flags.iter().any(is_set)))
+}
+
+fn kind_of(message: &LinkMessage) -> LinkKind {
     let kind =
-        infos.flatten().find_map(|info| if let LinkInfo::Kind(kind) = info { Some(kind) } else { None });
+        infos(message).find_map(|info| if let LinkInfo::Kind(kind) = info { Some(kind) } else { None });
     match (kind, message.header.link_layer_type) {
+        (Some(InfoKind::Bridge), _) => LinkKind::Bridge,
         (Some(InfoKind::Wireguard), _) => LinkKind::WireGuard,
         (Some(InfoKind::Tun), LinkLayerType::Ether) | (_, LinkLayerType::Ppp) => LinkKind::Ambiguous,
         (Some(InfoKind::Tun | InfoKind::Xfrm | InfoKind::Vti | InfoKind::Vti6), _) => LinkKind::Tunnel,

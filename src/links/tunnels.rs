@@ -82,7 +82,7 @@ impl Link {
         match self.kind {
             LinkKind::WireGuard => true,
             LinkKind::Tunnel => !is_clat && self.routable_addresses().next().is_some(),
-            LinkKind::Ambiguous | LinkKind::Other => false,
+            LinkKind::Ambiguous | LinkKind::Bridge | LinkKind::Other => false,
         }
     }
 }

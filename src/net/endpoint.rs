@@ -135,23 +135,34 @@ impl FromStr for Endpoint {
             None => (text, None),
             Some((place, word)) => (place.trim(), Some(parse_transport(word.trim())?)),
         };
-        let (host, port) = match place.rsplit_once(':') {
+        match place.rsplit_once(':') {
             Some((host, port)) if parse_address(place).is_err() => {
                 if host.contains(':') && !host.starts_with('[') {
                     return Err(format!("{}: write IPv6 with a port like [2001:db8::7]:443", quoted(text)));
                 }
                 let number = port.trim().parse().ok().filter(|&port| port != 0);
                 let number = number.ok_or_else(|| format!("{} is not a port (1 to 65535)", quoted(port)))?;
-                (host.trim().parse()?, Some(number))
+                Self::new(host.trim(), Some(number), transport)
             }
-            _ => (place.parse()?, None),
-        };
-        match host {
+            _ => Self::new(place, None, transport),
+        }
+    }
+}
+
+impl Endpoint {
+    pub fn new(host: &str, port: Option<u16>, transport: Option<Transport>) -> Result<Self, String> {
+        match host.parse()? {
             Host::Address(address) if address.is_unspecified() || address.is_multicast() => {
                 Err(format!("{address} is no server's address"))
             }
-            _ => Ok(Self { host, port, transport }),
+            host => Ok(Self { host, port, transport }),
         }
+    }
+}
+
+impl Serialize for Endpoint {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

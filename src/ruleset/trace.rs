@@ -42,6 +42,26 @@ impl Ruleset {
         None
     }
 
+    /// The first address of each destination that a rule names in so many words.
+    pub fn named_destinations(&self) -> std::collections::BTreeSet<IpAddr> {
+        let matches = self.chains.iter().flat_map(|chain| chain.rules.iter()).flat_map(|rule| &rule.matches);
+        let named = |matched: &Match| match matched {
+            Match::Is {
+                field: Field::Destination(_),
+                negated: false,
+                operand: Operand::Value(Value::Address(first)) | Operand::Range(Value::Address(first), _),
+            } => Some(*first),
+            Match::In { parts, negated: false, set } => match (parts[0].field, &self.sets[set]) {
+                (Field::Destination(family), Set::Ranges(_, ranges)) => {
+                    Some(family.address(ranges.as_slice().first()?.0))
+                }
+                _ => None,
+            },
+            _ => None,
+        };
+        matches.filter_map(named).filter(|address| !address.is_unspecified()).collect()
+    }
+
     fn holds(&self, matched: &Match, packet: &Packet) -> bool {
         match matched {
             Match::Is { negated, operand: Operand::Name(pattern), .. } => {

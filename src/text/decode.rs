@@ -1,4 +1,4 @@
-//! Reads a text file in whichever encoding an editor saved it.
+//! Reads a text file in whichever encoding an editor saved it, and saves it again in the same.
 
 use std::fs::OpenOptions;
 use std::io::{self, Read};
@@ -40,6 +40,23 @@ pub fn decode(bytes: Vec<u8>) -> String {
     }
     // Files that were joined with `cat` have marks in the middle too.
     text.replace('\u{feff}', "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Saves `text` the way that `original` was saved.
+pub fn encode_like(original: &[u8], text: &str) -> Vec<u8> {
+    let narrowed = narrow(original.into());
+    let mark = if narrowed.starts_with("\u{feff}".as_bytes()) { "\u{feff}" } else { "" };
+    let newline = if narrowed.windows(2).any(|pair| pair == b"\r\n") { "\r\n" } else { "\n" };
+    let text = format!("{mark}{}", text.replace('\n', newline));
+    let latin1: Result<Vec<u8>, _> = text.chars().map(u8::try_from).collect();
+    match (original, latin1) {
+        ([0xfe | 0, ..], _) if narrowed != original => {
+            text.encode_utf16().flat_map(u16::to_be_bytes).collect()
+        }
+        _ if narrowed != original => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        (_, Ok(latin1)) if std::str::from_utf8(original).is_err() => latin1,
+        _ => text.into(),
+    }
 }
 
 /// Turns UTF-16 into UTF-8, and leaves any other bytes as they are.

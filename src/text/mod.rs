@@ -5,7 +5,7 @@ mod diagnostic;
 
 use std::time::Duration;
 
-pub use decode::{decode, narrow, read, read_bytes, read_stream};
+pub use decode::{decode, encode_like, narrow, read, read_bytes, read_stream};
 pub use diagnostic::Diagnostic;
 
 /// Escapes whatever a terminal or a log would act on, so that foreign text stays text.

@@ -4,6 +4,7 @@ mod config;
 mod examples;
 mod explain;
 mod tcprules;
+mod vpn;
 
 use std::path::Path;
 use std::process::Command;

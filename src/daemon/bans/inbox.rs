@@ -13,7 +13,7 @@ use std::sync::{Arc, RwLock};
 use std::time::{Duration, Instant};
 
 use nix::libc;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
 use tokio::sync::mpsc;
 use tracing::debug;
 
@@ -106,28 +106,42 @@ impl Reader {
     }
 
     fn receive(&self, bytes: &mut [u8]) -> nix::Result<(usize, u32, Vec<OwnedFd>)> {
-        // Room for as many descriptors as a message can carry, so that none is received unseen.
-        let mut control = nix::cmsg_space!(UnixCredentials, [libc::c_int; 253]);
+        // Room for the credentials and two descriptors. The kernel discards any more without opening them.
+        let mut control = nix::cmsg_space!(UnixCredentials, [libc::c_int; 2]);
+        control.resize(control.capacity(), 0);
         let mut buffers = [IoSliceMut::new(bytes)];
-        let message = recvmsg::<()>(
+        let length = recvmsg::<()>(
             self.socket.as_raw_fd(),
             &mut buffers,
             Some(&mut control),
             MsgFlags::MSG_CMSG_CLOEXEC,
-        )?;
+        )?
+        .bytes;
         let (mut user, mut descriptors) = (u32::MAX, Vec::new());
-        for item in message.cmsgs()? {
-            match item {
-                ControlMessageOwned::ScmCredentials(credentials) => user = credentials.uid(),
+        for (kind, numbers) in control_messages(&control) {
+            match (kind, &numbers[..]) {
+                (libc::SCM_CREDENTIALS, &[_process, id, _group]) => user = id as u32,
                 // SAFETY: the kernel has just opened these for us, and nothing else knows of them.
-                ControlMessageOwned::ScmRights(raw) => {
-                    descriptors.extend(raw.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }))
+                (libc::SCM_RIGHTS, raw) => {
+                    descriptors.extend(raw.iter().map(|&fd| unsafe { OwnedFd::from_raw_fd(fd) }))
                 }
                 _ => {}
             }
         }
-        Ok((message.bytes, user, descriptors))
+        Ok((length, user, descriptors))
     }
+}
+
+/// Each message's type and contents. `nix` will not read those of a truncated message, whose descriptors would leak.
+fn control_messages(mut bytes: &[u8]) -> impl Iterator<Item = (libc::c_int, Vec<libc::c_int>)> {
+    std::iter::from_fn(move || {
+        let length = usize::from_ne_bytes(*bytes.first_chunk()?);
+        let words = bytes.get(size_of::<usize>()..length)?.as_chunks().0;
+        let numbers: Vec<_> = words.iter().map(|word| libc::c_int::from_ne_bytes(*word)).collect();
+        bytes = bytes.get(length.next_multiple_of(size_of::<usize>())..).unwrap_or_default();
+        // The first number is the level.
+        Some((*numbers.get(1)?, numbers[2..].into()))
+    })
 }
 
 /// The last close of a lingering socket would wait for as long as its sender chose.

@@ -8,7 +8,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use crate::bans::{Entry, Key, Ledger};
-use crate::daemon::{Store, store};
+use crate::daemon::Store;
+use crate::host::files;
 
 const HEADER: &str = r#"{"version":1}"#;
 
@@ -64,7 +65,7 @@ impl Journal {
                     .mode(0o700)
                     .create(self.path.parent().unwrap_or(&self.path))?;
                 self.lines = ledger.entries().len();
-                store::replace(&self.path, |file| {
+                files::replace(&self.path, |file| {
                     writeln!(file, "{HEADER}")?;
                     write_lines(file, ledger.entries().iter().map(|(key, entry)| (key, Some(entry))))?;
                     file.sync_data()

@@ -112,16 +112,6 @@ fn former_peer(socket: &OwnedFd, family: Family) -> Option<IpAddr> {
 }
 
 fn option<const N: usize>(socket: &impl AsFd, name: libc::c_int) -> Option<[u8; N]> {
-    let (mut value, mut length) = ([0; N], N as libc::socklen_t);
-    // SAFETY: the kernel writes at most `length` bytes, which is the size of `value`.
-    let status = unsafe {
-        libc::getsockopt(
-            socket.as_fd().as_raw_fd(),
-            libc::SOL_SOCKET,
-            name,
-            value.as_mut_ptr().cast(),
-            &mut length,
-        )
-    };
-    (status == 0).then_some(value)
+    let mut value = [0; N];
+    sockets::read_option(socket, libc::SOL_SOCKET, name, &mut value).ok().map(|()| value)
 }

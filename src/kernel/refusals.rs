@@ -1,0 +1,79 @@
+//! Receives the refused packets that the rules copy to an nflog group.
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage};
+use netlink_packet_netfilter::NetfilterProtoFamily;
+use netlink_packet_netfilter::nflog::{ConfigCmd, ConfigMode, ConfigNla, config_request};
+use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket, protocols::NETLINK_NETFILTER};
+use serde::Serialize;
+
+use super::socket::{body, error_in, find, find_text, find_u32, messages};
+
+const IN_LINK: u16 = 4;
+const OUT_LINK: u16 = 5;
+const PAYLOAD: u16 = 9;
+const PREFIX: u16 = 10;
+const USER: u16 = 11;
+/// Enough for the headers, and none of what they carry beyond a few bytes.
+const COPIED: u32 = 64;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Refusal {
+    pub rule: String,
+    pub protocol: u8,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub port: Option<u16>,
+    pub user: Option<u32>,
+    /// The index of the link that it was to leave by, or else of the one that it came in on.
+    #[serde(skip)]
+    pub link: Option<u32>,
+}
+
+pub struct Refusals(TokioSocket);
+
+impl Refusals {
+    /// A group has one listener at a time.
+    pub async fn listen(group: u16) -> io::Result<Self> {
+        let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
+        socket.socket_mut().bind_auto()?;
+        socket.socket_ref().set_no_enobufs(true)?;
+        let settings =
+            vec![ConfigCmd::Bind.into(), ConfigMode::new_packet(COPIED).into(), ConfigNla::QThresh(1)];
+        let mut request: NetlinkMessage<_> = config_request(NetfilterProtoFamily::Unspec, group, settings);
+        request.header.flags = NLM_F_REQUEST | NLM_F_ACK;
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        socket.send(&bytes).await?;
+        let (reply, _) = socket.recv_from_full().await?;
+        messages(&reply).next().and_then(|reply| error_in(reply.payload())).map_or(Ok(Self(socket)), Err)
+    }
+
+    pub async fn next(&mut self) -> io::Result<Vec<Refusal>> {
+        let (datagram, _) = self.0.recv_from_full().await?;
+        Ok(messages(&datagram).filter_map(|message| parse(body(&message))).collect())
+    }
+}
+
+fn parse(attributes: &[u8]) -> Option<Refusal> {
+    let packet = find(attributes, PAYLOAD)?;
+    let v4 = |at: usize| packet.get(at..)?.first_chunk::<4>().copied().map(IpAddr::from);
+    let v6 = |at: usize| packet.get(at..)?.first_chunk::<16>().copied().map(IpAddr::from);
+    let (source, destination, protocol, header) = match *packet.first()? {
+        first if first >> 4 == 4 => (v4(12)?, v4(16)?, packet[9], usize::from(first & 15) * 4),
+        _ => (v6(8)?, v6(24)?, packet[6], 40),
+    };
+    let port =
+        packet.get(header + 2..).and_then(|rest| rest.first_chunk()).filter(|_| matches!(protocol, 6 | 17));
+    Some(Refusal {
+        rule: find_text(attributes, PREFIX),
+        protocol,
+        source,
+        destination,
+        port: port.copied().map(u16::from_be_bytes),
+        user: find_u32(attributes, USER),
+        link: find_u32(attributes, OUT_LINK).or_else(|| find_u32(attributes, IN_LINK)),
+    })
+}

@@ -1,13 +1,20 @@
 # Each target installs what it is missing. Only the programs that make namespaces run as root.
 export PATH := $(PATH):/usr/sbin:/sbin
 PROVIDE := integration/provide
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(all())".runner = "sudo"')
+INSTALLED := $(CURDIR)/target/installed
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner = "sudo"')
 
-.PHONY: build demo test test-vm lint examples
+.PHONY: build deb demo test test-vm test-install soak fuzz bench lint examples
 
 build:
 	@$(PROVIDE) build
 	cargo build --locked --release
+
+deb:
+	@$(PROVIDE) build deb
+	cargo build --locked --release --workspace
+	integration/package/build target/release/dezhban target/release/libblocklist.so target
 
 demo:
 	@$(PROVIDE) build lab
@@ -19,15 +26,36 @@ test:
 	cargo $(AS_ROOT) test --locked --test scenarios
 
 test-vm:
-	@$(PROVIDE) build lab vm
+	@$(PROVIDE) build lab vm deb
 	cargo $(AS_ROOT) test --locked --release --test vm
+
+# What someone without a checkout gets: the last commit, built from its own files alone.
+test-install:
+	@$(PROVIDE) build lab
+	rm -rf $(INSTALLED)/source && git init -q $(INSTALLED)/source && git archive HEAD | tar -x -C $(INSTALLED)/source
+	cd $(INSTALLED)/source && git add -A && git -c user.name=dezhban -c user.email=dezhban@example.invalid commit -qm HEAD
+	cd / && cargo install --locked --force --git file://$(INSTALLED)/source --root $(INSTALLED) dezhban
+	cargo --config 'target."cfg(all())".runner = "$(SUDO) env DEZHBAN_BINARY=$(INSTALLED)/bin/dezhban"' test --locked --test scenarios modes::
+
+soak:
+	@$(PROVIDE) build lab
+	cargo $(AS_ROOT) test --locked --release --test soak -- --nocapture
+
+fuzz:
+	@$(PROVIDE) build fuzz
+	integration/fuzz/run
+
+# ROWS picks some of the groups in integration/bench/main.rs.
+bench:
+	@$(PROVIDE) build lab bench
+	@cargo $(AS_ROOT) test --locked --release --test bench -- $(ROWS)
 
 lint:
 	@$(PROVIDE) build lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
 	cargo check --locked --workspace
-	shellcheck .ci/run $(PROVIDE) integration/vm/build-image
+	shellcheck .ci/run $(PROVIDE) integration/vm/build-image integration/fuzz/run integration/package/*
 
 # Rewrites each nft-examples/NAME.MODE.nft from NAME.json.
 examples:

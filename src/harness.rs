@@ -4,6 +4,7 @@ use std::path::Path;
 
 use crate::access::{Client, Dialect, Rules};
 use crate::bans::{Conf, sshd, wire};
+pub use crate::cli::check_arguments;
 use crate::config::lists::{HostNames, Lists};
 use crate::config::{Config, Location, Source, zones};
 pub use crate::firewall::{Action, Connection, Direction};
@@ -28,9 +29,9 @@ impl Evaluator {
     }
 }
 
-/// Gives `bytes` to the named parser and to what consumes its result. An error is fine, unless it could act on
-/// a terminal; a panic or a hang is a finding.
-pub fn exercise(parser: &str, bytes: &[u8]) {
+/// Gives `bytes` to the named parser and to what consumes its result. Returns its error, which is
+/// fine unless it could act on a terminal; a panic or a hang is a finding.
+pub fn exercise(parser: &str, bytes: &[u8]) -> Option<String> {
     let (file, text) = (Path::new("input"), text::decode(bytes.into()));
     let use_rules = |rules: Rules| {
         let client = Client { ip: b"2001:db8::1", host: Some(b"a.example"), user: Some(b"joe") };
@@ -55,13 +56,13 @@ pub fn exercise(parser: &str, bytes: &[u8]) {
             None
         }
         "tcprules" => {
-            for (rules, _) in [Dialect::UcspiTcp6, Dialect::Djb]
-                .into_iter()
-                .flat_map(|dialect| Rules::compile(bytes, dialect))
-            {
+            let [usual, _] = [Dialect::UcspiTcp6, Dialect::Djb].map(|dialect| {
+                let (rules, _) =
+                    Rules::compile(bytes, dialect).map_err(|fault| fault.mistake.cause.to_owned())?;
                 use_rules(Rules::from_cdb(rules.bytes().into()).expect("what we write, we can read"));
-            }
-            None
+                Ok(())
+            });
+            usual.err()
         }
         "cdb" => Rules::from_cdb(bytes.into()).map(use_rules).err().map(String::from),
         "client" => clients::parse(file, &text).err().map(|error| error.message),
@@ -69,4 +70,5 @@ pub fn exercise(parser: &str, bytes: &[u8]) {
         _ => panic!("there is no parser named {parser}"),
     };
     assert!(error.as_ref().is_none_or(|error| !error.contains(char::is_control)), "{error:?}");
+    error
 }

@@ -73,10 +73,12 @@ fn measure(lab: &Lab, service: &UdpSocket, burst: u32, report: &mut dyn FnMut(Ip
 }
 
 pub fn beside_fail2ban() {
+    /// Unpacked there by `integration/provide`: installing it would start it.
+    const FAIL2BAN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/fail2ban");
     let (lab, service) = lab();
     let log = scratch("failures.log", "");
     HOST.sh(&format!(
-        "cp -r /etc/fail2ban {WORK}; rm -rf {WORK}/fail2ban/jail.d; mkdir /run/fail2ban /var/lib/fail2ban"
+        "cp -r {FAIL2BAN}/etc/fail2ban {WORK}; rm -rf {WORK}/fail2ban/jail.d; mkdir /run/fail2ban /var/lib/fail2ban"
     ));
     scratch("fail2ban/fail2ban.local", format!("[Definition]\nlogtarget = {WORK}/fail2ban.log\n"));
     scratch(
@@ -89,7 +91,7 @@ pub fn beside_fail2ban() {
             "[lab]\nenabled = true\nlogpath = {log}\nbackend = pyinotify\nmaxretry = 1\nbantime = 1h\nbanaction = nftables\nprotocol = udp\nport = 53\n"
         ),
     );
-    let fail2ban = HOST.start(&format!("fail2ban-server -f -c {WORK}/fail2ban start"));
+    let fail2ban = HOST.start(&format!("env PYTHONPATH={FAIL2BAN}/usr/lib/python3/dist-packages {FAIL2BAN}/usr/bin/fail2ban-server -f -c {WORK}/fail2ban start"));
     eventually("fail2ban is ready", || fail2ban.log().contains("Server ready"));
     let mut log = File::options().append(true).open(log).unwrap();
     let (their_delay, their_rate) = measure(&lab, &service, 150, &mut |client| {

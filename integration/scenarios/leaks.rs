@@ -285,3 +285,19 @@ fn only_replies_come_out_of_the_tunnel_to_guests() {
         arrivals().stays_zero(&flood);
     });
 }
+
+#[test]
+fn guests_get_their_replies_when_forwarding_begins_under_the_guard() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        HOST.sh("for on in /proc/sys/net/ipv?/conf/*/forwarding; do echo 0 >$on; done");
+        let _daemon = Daemon::start(&guard(json!({})));
+        let tracks = || HOST.sh("nft list table inet dezhban").contains("ct direction");
+        assert!(!tracks());
+        let guest = lab.guest();
+        eventually("connections are tracked", tracks);
+        echo_server(lab.vpn, 80);
+        assert!(reaches(guest, SITE, 80));
+    });
+}

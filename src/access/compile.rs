@@ -80,9 +80,13 @@ fn note(notes: &mut Vec<Note>, line: usize, message: impl FnOnce() -> String) {
 
 fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    let lines = text
-        .split(move |&byte| byte == end)
-        .map(|line| line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii());
+    let mut start = 0;
+    let lines = memchr::memchr_iter(end, text)
+        .chain([text.len()])
+        .map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
+        .map(|line| match line {
+            [0xef, 0xbb, 0xbf, line @ ..] | line => line.trim_ascii(),
+        });
     (1..).zip(lines).filter(|(_, line)| !matches!(line, [] | [b'#', ..]))
 }
 

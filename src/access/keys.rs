@@ -72,23 +72,27 @@ fn decode_prefix(key: &[u8]) -> Option<IpNet> {
 
 /// Whole octets as `tcpserver` prints them: four, or fewer that each end with a dot.
 fn decode_dotted(key: &[u8]) -> Option<Meaning> {
-    let (mut octets, mut count) = ([0; 4], 0);
-    for part in key.strip_suffix(b".").unwrap_or(key).split(|&byte| byte == b'.') {
-        let is_plain = matches!(part, [b'0'] | [b'1'..=b'9', ..])
-            && part.len() <= 3
-            && part.iter().all(u8::is_ascii_digit);
-        let number = is_plain
-            .then(|| part.iter().fold(0u16, |number, digit| number * 10 + u16::from(digit - b'0')))?;
+    let (mut octets, mut count, mut rest) = ([0; 4], 0, key);
+    while !rest.is_empty() {
+        let digit = |byte: u8| u16::from(byte - b'0');
+        let (number, after) = match *rest {
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', ..] => {
+                (digit(a) * 100 + digit(b) * 10 + digit(c), &rest[3..])
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', ..] => (digit(a) * 10 + digit(b), &rest[2..]),
+            [a @ b'0'..=b'9', ..] => (digit(a), &rest[1..]),
+            _ => return None,
+        };
         *octets.get_mut(count)? = number.try_into().ok()?;
         count += 1;
-    }
-    match (count, key.ends_with(b".")) {
-        (4, false) => Some(Meaning::Address(octets.into())),
-        (..4, true) => {
-            Some(Meaning::Text { network: IpNet::new(octets.into(), count as u8 * 8).ok()?, exact: true })
+        match after {
+            [] => return (count == 4).then(|| Meaning::Address(octets.into())),
+            [b'.', more @ ..] => rest = more,
+            _ => return None,
         }
-        _ => None,
     }
+    let network = IpNet::new(octets.into(), count as u8 * 8).ok()?;
+    (1..4).contains(&count).then_some(Meaning::Text { network, exact: true })
 }
 
 fn decode_ipv6(key: &[u8]) -> Option<Meaning> {

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
+use memchr::memchr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mistake {
@@ -29,21 +30,21 @@ pub enum Address<'a> {
 }
 
 fn split(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    let at = text.iter().position(|&byte| byte == separator)?;
+    let at = memchr(separator, text)?;
     Some((&text[..at], &text[at + 1..]))
 }
 
 /// Returns the address, and puts the record's value into `value`.
 pub fn parse<'a>(line: &'a [u8], value: &mut Vec<u8>) -> Result<Address<'a>, Mistake> {
-    let (head, mut rest) = line.split_at(line.iter().position(|&byte| byte == b',').unwrap_or(line.len()));
+    let (head, mut rest) = line.split_at(memchr(b',', line).unwrap_or(line.len()));
     let colon = head
         .iter()
         .rposition(|&byte| byte == b':')
         .ok_or(syntax("a rule is ADDRESS:allow or ADDRESS:deny"))?;
     value.clear();
     match head[colon + 1..].trim_ascii() {
-        word if word.eq_ignore_ascii_case(b"deny") => value.extend_from_slice(b"D\0"),
-        word if word.eq_ignore_ascii_case(b"allow") => {}
+        word if word == b"deny" || word.eq_ignore_ascii_case(b"deny") => value.extend_from_slice(b"D\0"),
+        word if word == b"allow" || word.eq_ignore_ascii_case(b"allow") => {}
         word if word.contains(&b'#') => return Err(syntax("a comment needs a line of its own")),
         _ => return Err(syntax("after the colon comes allow or deny")),
     }
@@ -66,7 +67,7 @@ pub fn parse<'a>(line: &'a [u8], value: &mut Vec<u8>) -> Result<Address<'a>, Mis
 }
 
 fn address(text: &[u8]) -> Result<Address<'_>, Mistake> {
-    if text.iter().all(|&byte| byte == b'.' || byte.is_ascii_digit()) {
+    if text.iter().all(|byte| matches!(byte, b'.' | b'0'..=b'9')) {
         return Ok(Address::Typed(text));
     }
     let (user, place) = text.split_at(text.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1));

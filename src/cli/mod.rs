@@ -195,6 +195,11 @@ fn parse_arguments() -> Result<Arguments, ExitCode> {
     })
 }
 
+/// Whether these words are a valid command line. Nothing is run.
+pub fn check_arguments(words: &[&str]) -> Result<(), String> {
+    Arguments::try_parse_from(words).map(drop).map_err(|error| error.to_string())
+}
+
 pub fn main() -> ExitCode {
     let arguments = match parse_arguments() {
         Ok(arguments) => arguments,

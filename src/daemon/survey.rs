@@ -20,6 +20,7 @@ pub struct Survey {
     resolvers: BTreeSet<IpAddr>,
     default_route_changes: u64,
     gaps: u64,
+    forwards_nothing: bool,
 }
 
 impl Survey {
@@ -41,7 +42,7 @@ impl Survey {
             self.default_route_changes += 1;
         }
         let changed = tunnels != self.tunnels || network.gaps != self.gaps;
-        (self.tunnels, self.gaps) = (tunnels, network.gaps);
+        (self.tunnels, self.gaps, self.forwards_nothing) = (tunnels, network.gaps, network.forwards_nothing);
         changed
     }
 
@@ -85,6 +86,7 @@ impl Survey {
             tunnel_addresses: self.tunnels.addresses.clone(),
             endpoints: self.endpoints(vpn),
             resolvers: self.resolvers.clone(),
+            forwards_nothing: self.forwards_nothing,
         }
     }
 }

@@ -35,6 +35,7 @@ pub struct Surroundings {
     pub tunnel_addresses: BTreeSet<IpAddr>,
     pub endpoints: BTreeSet<Endpoint<IpAddr>>,
     pub resolvers: BTreeSet<IpAddr>,
+    pub forwards_nothing: bool,
 }
 
 pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings) -> Ruleset {
@@ -127,7 +128,9 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     ];
     let closed_tunnel =
         [vec![Rule::accept([probe()], "the probe")], pause.clone(), provider_dns, endpoint_dns];
-    let from_tunnel = [vec![Rule::accept([reply()], "replies to guests")], passes::trusted(vpn)];
+    // This one rule makes the kernel track every connection, which a host without guests is spared.
+    let to_guests = (!around.forwards_nothing).then(|| Rule::accept([reply()], "replies to guests"));
+    let from_tunnel = [Vec::from_iter(to_guests), passes::trusted(vpn)];
     let forwarded = [
         pause,
         on_tunnels(Field::OutName, Verdict::Drop, "a tunnel that is not passed"),

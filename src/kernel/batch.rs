@@ -1,6 +1,8 @@
 //! Builds one transaction. `rustables` encodes tables, chains and rules; `netlink-packet-netfilter` adds
 //! sets, their elements and the expressions that `rustables` lacks.
 
+use std::sync::LazyLock;
+
 use netlink_packet_core::{
     DefaultNla, Emitable, NLA_F_NESTED, NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage,
 };
@@ -21,19 +23,20 @@ use crate::ruleset::{Chain, Rule, Set};
 /// An attribute's length has 16 bits, which this many of the largest elements stay within.
 const ELEMENTS_PER_MESSAGE: usize = 1000;
 
+/// An empty batch: the marker that begins one, and the marker that ends it.
+static MARKERS: LazyLock<Vec<u8>> = LazyLock::new(|| rustables::Batch::new().finalize().as_slice().into());
+
 pub struct Batch {
     bytes: Vec<u8>,
-    end_marker: Vec<u8>,
     last_message: Option<usize>,
     sets_added: u32,
 }
 
 impl Batch {
     pub fn new() -> Self {
-        let markers = rustables::Batch::new().finalize();
-        let mut bytes = markers[..HEADERS].to_vec();
+        let mut bytes = MARKERS[..HEADERS].to_vec();
         set_flags(&mut bytes, |flags| flags & !NLM_F_ACK);
-        Self { bytes, end_marker: markers[HEADERS..].to_vec(), last_message: None, sets_added: 0 }
+        Self { bytes, last_message: None, sets_added: 0 }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -41,9 +44,8 @@ impl Batch {
     }
 
     pub fn finish(self) -> Vec<u8> {
-        let end_marker = self.end_marker.clone();
         let mut bytes = self.rehearsal();
-        bytes.extend(end_marker);
+        bytes.extend(&MARKERS[HEADERS..]);
         bytes
     }
 

@@ -20,6 +20,8 @@ pub struct Delta<'a> {
     /// Each with whether it exists already.
     chains: Vec<(&'a Chain, bool)>,
     sets: Vec<(&'a str, &'a Set, Was<'a>)>,
+    /// Whether the chains that exist are known to have their policies.
+    policies_hold: bool,
     stray_chains: Vec<String>,
     stray_sets: Vec<String>,
 }
@@ -33,7 +35,7 @@ enum Was<'a> {
 impl<'a> Delta<'a> {
     /// From a ruleset that we installed. `None` if a hook or a set's type would have to change.
     pub fn between(old: &'a Ruleset, new: &'a Ruleset) -> Option<Self> {
-        let mut delta = Self::default();
+        let mut delta = Self { policies_hold: true, ..Self::default() };
         let mut old_chains: BTreeMap<_, _> = old.chains.iter().map(|chain| (&chain.name, chain)).collect();
         for chain in &new.chains {
             match old_chains.remove(&chain.name) {
@@ -124,7 +126,8 @@ impl<'a> Delta<'a> {
         self.stray_sets.iter().for_each(|set| batch.delete_set(table, set));
         self.stray_chains.iter().for_each(|chain| batch.delete_chain(table, chain));
         self.sets.iter().for_each(|(name, set, was)| write_set(batch, table, name, set, was));
-        self.chains.iter().for_each(|(chain, _)| batch.add_chain(table, chain, place.priority_shift));
+        let declared = self.chains.iter().filter(|(_, exists)| !(*exists && self.policies_hold));
+        declared.for_each(|(chain, _)| batch.add_chain(table, chain, place.priority_shift));
         self.chains.iter().for_each(|(chain, _)| batch.add_rules(table, chain));
     }
 }

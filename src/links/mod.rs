@@ -1,5 +1,6 @@
 //! The host's links, addresses and routes, kept current from rtnetlink events.
 
+mod forwarding;
 mod network;
 mod tunnels;
 
@@ -23,6 +24,12 @@ pub use self::tunnels::{Selection, Tunnels};
 
 /// The network as it is now. It needs no privileges.
 pub async fn snapshot() -> io::Result<Network> {
+    let mut network = dump().await?;
+    network.forwards_nothing = forwarding::is_off();
+    Ok(network)
+}
+
+async fn dump() -> io::Result<Network> {
     let (connection, handle, _) = rtnetlink::new_connection()?;
     let dump = Box::pin(async move {
         let mut network = Network::default();
@@ -62,6 +69,12 @@ pub async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
 /// Follows the network for as long as the receiver lives. A burst of events shows as one change.
 pub async fn follow() -> io::Result<watch::Receiver<Network>> {
     let (sender, receiver) = watch::channel(snapshot().await?);
+    let network = sender.clone();
+    tokio::spawn(async move {
+        // If it cannot be watched, it may begin at any time.
+        let _ = forwarding::begins().await;
+        network.send_modify(|network| network.forwards_nothing = false);
+    });
     tokio::spawn(async move {
         while !sender.is_closed() {
             if let Err(error) = follow_until_overrun(&sender).await {
@@ -83,7 +96,7 @@ async fn follow_until_overrun(network: &watch::Sender<Network>) -> io::Result<()
         let mut aftermath = Aftermath::Stale;
         loop {
             if aftermath == Aftermath::Stale {
-                let fresh = snapshot().await?;
+                let fresh = dump().await?;
                 network.send_modify(|network| network.resynchronise(fresh));
             }
             let mut next = events.next().await;

@@ -25,6 +25,8 @@ pub struct Network {
     generations: u64,
     /// Counts the overruns, after each of which anything may have changed unseen.
     pub gaps: u64,
+    /// No link has forwarded since the network was first read.
+    pub forwards_nothing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

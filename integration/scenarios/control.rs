@@ -146,7 +146,7 @@ fn silent_and_babbling_clients_hold_nothing_up() {
         let daemon = Daemon::start(&guard(json!({})));
         let connect = || UnixStream::connect("/run/dezhban/control.sock").unwrap();
         let _silent: Vec<_> = (0..300).map(|_| connect()).collect();
-        assert!(connect().write_all(&vec![b'x'; 8 << 20]).is_err());
+        assert!(connect().write_all(&vec![0; 260 << 20]).is_err());
         assert_eq!(request(&json!({ "command": "dance" }))["error"]["code"], 2);
         assert_eq!(request(&json!({ "command": "pause", "millis": u64::MAX }))["state"]["posture"], "paused");
         assert!(dezhban("block").contains("Blocked"));

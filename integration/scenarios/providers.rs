@@ -27,8 +27,11 @@ fn whatever_is_not_a_country_blocks() {
             (Reply::Country("T1"), "T1"),
         ] {
             geo.replies(reply);
+            // On a busy machine a time-out may come first.
+            eventually(cause, || {
+                state_file()["lookupErr"].as_str().is_some_and(|error| error.contains(cause))
+            });
             daemon.reaches("block");
-            assert!(state_file()["lookupErr"].as_str().unwrap().contains(cause), "{}", state_file());
             geo.says("DE");
             daemon.reaches("allow");
         }

@@ -36,7 +36,8 @@ pub fn a_unit_keeps_its_rule_across_restarts(story: &Story) {
             guest.sh(&format!("systemd-run --wait --collect -u job -p RuntimeMaxSec=60 {only_8080}"));
         }
         guest.sh(&format!("timeout 60 dezhban exec --app tool -- {only_8080}"));
-        assert!(!guest.try_sh(&format!("bash -c 'exec 3<>/dev/tcp/{SITE}/8080'")).0);
+        let (_, refusal) = guest.try_sh(&format!("timeout 30 bash -c 'exec 3<>/dev/tcp/{SITE}/8080' 2>&1"));
+        assert!(refusal.contains("No route to host"), "{refusal}");
     });
 }
 

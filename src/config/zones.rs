@@ -98,7 +98,7 @@ pub fn parse_countries(
     let text = text::decode(bytes);
     let mut rows = (1..)
         .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+        .filter(|(_, line)| !line.trim_matches([',', ';']).is_empty() && !line.starts_with('#'))
         .peekable();
     rows.peek().ok_or_else(|| Diagnostic::about(file, "holds no address"))?;
     for (number, line) in rows {
@@ -119,7 +119,7 @@ pub fn parse_countries(
 }
 
 fn tor_row(line: &str) -> Option<(Span, &str)> {
-    let mut fields = line.split(',').map(|field| field.trim().trim_matches('"'));
+    let mut fields = line.split([',', ';', '\t']).map(|field| field.trim().trim_matches('"'));
     let mut address = || {
         let field = fields.next()?;
         field
@@ -129,7 +129,8 @@ fn tor_row(line: &str) -> Option<(Span, &str)> {
             .or_else(|| field.parse().ok())
     };
     let (first, last) = (address()?, address()?);
-    (first <= last && first.is_ipv4() == last.is_ipv4()).then_some(((first, last), fields.next()?))
+    let code = fields.next().filter(|code| code.len() == 2)?;
+    (first <= last && first.is_ipv4() == last.is_ipv4()).then_some(((first, last), code))
 }
 
 fn mmdb(bytes: Vec<u8>, found: &mut dyn FnMut(Country, Span)) -> Result<(), Box<dyn std::error::Error>> {
@@ -156,4 +157,18 @@ fn mmdb(bytes: Vec<u8>, found: &mut dyn FnMut(Country, Span)) -> Result<(), Box<
         }
     }
     if countries.values().any(Option::is_some) { Ok(()) } else { Err("it names no country".into()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spreadsheets_separators_are_read_and_its_thousands_are_refused() {
+        let span = ("1.0.1.0".parse().unwrap(), "1.0.3.255".parse().unwrap());
+        for row in ["16777472,16778239,CN", "16777472;16778239;\"CN\"", "1.0.1.0\t1.0.3.255\tCN"] {
+            assert_eq!(tor_row(row), Some((span, "CN")));
+        }
+        assert_eq!(tor_row("\"16,777,472\",\"16,778,239\",CN"), None);
+    }
 }

@@ -7,7 +7,7 @@ use crate::geo::Path;
 use crate::guard::{Exit, Settings, Surroundings, Vpn};
 use crate::host::names::AddressBook;
 use crate::host::resolvers;
-use crate::links::{Network, Selection, Tunnels};
+use crate::links::{Link, LinkKind, Network, Selection, Tunnels};
 use crate::net::{Endpoint, Family, Host};
 
 #[derive(Default)]
@@ -20,6 +20,7 @@ pub struct Survey {
     resolvers: BTreeSet<IpAddr>,
     default_route_changes: u64,
     gaps: u64,
+    wireguard_addresses: BTreeSet<IpAddr>,
     forwards_nothing: bool,
 }
 
@@ -41,6 +42,8 @@ impl Survey {
         if !tunnels.default_routes().eq(self.tunnels.default_routes()) {
             self.default_route_changes += 1;
         }
+        let wireguard = network.links.values().filter(|link| link.kind == LinkKind::WireGuard);
+        self.wireguard_addresses = wireguard.flat_map(Link::routable_addresses).collect();
         let changed = tunnels != self.tunnels || network.gaps != self.gaps;
         (self.tunnels, self.gaps, self.forwards_nothing) = (tunnels, network.gaps, network.forwards_nothing);
         changed
@@ -86,6 +89,7 @@ impl Survey {
             tunnel_addresses: self.tunnels.addresses.clone(),
             endpoints: self.endpoints(vpn),
             resolvers: self.resolvers.clone(),
+            wireguard_addresses: self.wireguard_addresses.clone(),
             forwards_nothing: self.forwards_nothing,
         }
     }

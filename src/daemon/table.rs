@@ -29,7 +29,11 @@ impl Inputs<'_> {
         if !firewall.is_active() {
             return Ruleset::default();
         }
-        let runtime = Runtime { cgroups: self.cgroups, zones: &self.lists.zones };
+        let runtime = Runtime {
+            cgroups: self.cgroups,
+            zones: &self.lists.zones,
+            wireguard_addresses: &self.surroundings.wireguard_addresses,
+        };
         firewall.ruleset(
             &self.config.compiled,
             &runtime,

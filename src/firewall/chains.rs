@@ -42,6 +42,7 @@ pub struct Cgroup {
 
 /// What is known only on the host itself.
 pub struct Runtime<'a> {
+    pub wireguard_addresses: &'a BTreeSet<std::net::IpAddr>,
     /// By application, for those whose cgroup exists.
     pub cgroups: &'a BTreeMap<String, Cgroup>,
     pub zones: &'a ZoneLists,
@@ -124,12 +125,8 @@ impl Firewall {
                 vec![Rule::new([], Verdict::Label(label(direction)), "judged"), Rule::accept([], "allowed")];
             table.add_chain(&View { direction, replies: false }.name("allow"), rules);
         }
-        let tcp = Field::Protocol.is(Value::from(Transport::Tcp));
         let comment = format!("refused by a rule{}", Rule::UNLOGGED);
-        table.add_chain(
-            "refuse",
-            vec![Rule::new([tcp], Verdict::Reset, &comment), Rule::new([], Verdict::Reject, &comment)],
-        );
+        table.add_chain("refuse", Rule::rejections(runtime.wireguard_addresses, &comment));
         table
     }
 

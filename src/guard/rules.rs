@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use super::passes::Way;
 use super::{Mode, Passage, Posture, Settings, Vpn, passes};
-use crate::net::{Endpoint, Family, InterfacePattern, Transport};
+use crate::net::{Endpoint, Family, InterfacePattern};
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
 
 /// The mark on the probe's sockets. It shares no bit with the masks that Tailscale (0xff0000) and
@@ -35,6 +35,7 @@ pub struct Surroundings {
     pub tunnel_addresses: BTreeSet<IpAddr>,
     pub endpoints: BTreeSet<Endpoint<IpAddr>>,
     pub resolvers: BTreeSet<IpAddr>,
+    pub wireguard_addresses: BTreeSet<IpAddr>,
     pub forwards_nothing: bool,
 }
 
@@ -141,7 +142,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
-    base_chains(table, posture, into_tunnels, replies);
+    base_chains(table, posture, into_tunnels, replies, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain("closed_tunnel", closed_tunnel.concat());
@@ -160,20 +161,23 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::dns_by_name(table, "provider_names", &settings.provider_names, &around.resolvers),
         allowlist.clone(),
     ];
-    base_chains(table, Posture::Block, Vec::new(), replies);
+    base_chains(table, Posture::Block, Vec::new(), replies, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", [pause, allowlist].concat());
 }
 
 /// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
-fn base_chains(table: &mut Ruleset, posture: Posture, open: Vec<Rule>, replies: Vec<Rule>) {
+fn base_chains(
+    table: &mut Ruleset,
+    posture: Posture,
+    open: Vec<Rule>,
+    replies: Vec<Rule>,
+    around: &Surroundings,
+) {
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);
-    let reject = vec![
-        Rule::new([Field::Protocol.is(Value::from(Transport::Tcp))], Verdict::Reset, &refusal),
-        Rule::new([], Verdict::Reject, &refusal),
-    ];
+    let reject = Rule::rejections(&around.wireguard_addresses, &refusal);
     let forwarded = vec![
         Rule::new([], jump("forwarded"), "what else guests may send"),
         Rule::new([], Verdict::Drop, &refusal),

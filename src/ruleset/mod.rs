@@ -5,13 +5,14 @@ mod text;
 mod trace;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use matching::{Field, Kind, Match, Operand, Part, State, Value};
 pub use trace::Packet;
 
-use crate::net::{Addresses, Family, Ranges};
+use crate::net::{Addresses, Family, Ranges, Transport};
 
 pub const TABLE: &str = "dezhban";
 
@@ -214,6 +215,21 @@ impl Rule {
 
     pub fn accept(matches: impl IntoIterator<Item = Match>, comment: &str) -> Self {
         Self::new(matches, Verdict::Accept, comment)
+    }
+
+    /// Refuses whatever the host sends, so that the program hears of it. A reset seems to come from the peer, and
+    /// wg-quick drops those that reach a WireGuard address from outside its link. So a connection from one of
+    /// `wireguard` gets the ICMP error, which takes effect at its first retransmission.
+    pub fn rejections(wireguard: &BTreeSet<IpAddr>, comment: &str) -> Vec<Self> {
+        let opening =
+            |&address| [Field::Source(Family::of(address)).is(Value::Address(address)), Match::Opening];
+        let tcp = Field::Protocol.is(Value::from(Transport::Tcp));
+        let usual = [Self::new([tcp], Verdict::Reset, comment), Self::new([], Verdict::Reject, comment)];
+        wireguard
+            .iter()
+            .map(|address| Self::new(opening(address), Verdict::Reject, comment))
+            .chain(usual)
+            .collect()
     }
 }
 

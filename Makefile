@@ -34,7 +34,7 @@ test-install:
 	@$(PROVIDE) build lab
 	rm -rf $(INSTALLED)/source && git init -q $(INSTALLED)/source && git archive HEAD | tar -x -C $(INSTALLED)/source
 	cd $(INSTALLED)/source && git add -A && git -c user.name=dezhban -c user.email=dezhban@example.invalid commit -qm HEAD
-	cd / && cargo install --locked --force --git file://$(INSTALLED)/source --root $(INSTALLED) dezhban
+	cd / && cargo install --locked --force --git file://$(INSTALLED)/source --root $(INSTALLED) --target-dir $(CURDIR)/target dezhban
 	cargo --config 'target."cfg(all())".runner = "$(SUDO) env DEZHBAN_BINARY=$(INSTALLED)/bin/dezhban"' test --locked --test scenarios modes::
 
 soak:

@@ -1,6 +1,7 @@
 //! The binary as anyone can run it: no privileges, no firewall and no network.
 
 mod config;
+mod docs;
 mod examples;
 mod explain;
 mod tcprules;

@@ -38,7 +38,7 @@ impl Series {
     fn quartile(&self, quarter: usize) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
-        sorted[((sorted.len() - 1) * quarter + 2) / 4]
+        sorted[((sorted.len() - 1) * quarter + quarter) / 4]
     }
 
     pub fn median(&self) -> f64 {

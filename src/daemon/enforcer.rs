@@ -122,10 +122,11 @@ impl Enforcer {
 
 impl Live {
     fn commit(&mut self, tables: &Tables, firewall: Ruleset, decided: Moment) -> io::Result<Fingerprint> {
-        if self.watch.muted(|| self.kernel.commit(tables))? == Commit::Restored {
+        let acknowledged = || debug!(micros = (clock::now() - decided).as_micros(), "rules committed");
+        if self.watch.muted(|| self.kernel.commit(tables, acknowledged))? == Commit::Restored {
             (self.judged_by, self.bans_are_current) = (None, false);
         }
-        debug!(micros = (clock::now() - decided).as_micros(), "rules committed");
+
         if !firewall.is_empty() && self.judged_by.as_ref() != Some(&firewall) {
             self.kernel.clear_labels(&JUDGED)?;
         }

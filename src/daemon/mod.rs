@@ -75,6 +75,8 @@ struct Daemon {
     /// What was last reported.
     state: State,
     publish_failed: bool,
+    /// A lookup has ended, and left the buffers of its TLS connections free.
+    has_garbage: bool,
 }
 
 struct Inputs {
@@ -90,6 +92,9 @@ impl Daemon {
         let mut beat_at = heartbeat.map(|_| clock::now());
         loop {
             let wake_at = self.settle();
+            if std::mem::take(&mut self.has_garbage) {
+                return_free_memory();
+            }
             let now = clock::now();
             if beat_at.is_some_and(|at| at <= now) {
                 notify(Notice::Watchdog);
@@ -107,6 +112,7 @@ impl Daemon {
                     let samples = self.locator.record(&findings, &self.choice.config.guard.policy.blocked_countries);
                     self.publisher.iter_mut().for_each(Publisher::touch);
                     self.tell(Event::Located(samples));
+                    self.has_garbage = true;
                 }
                 news = self.refresher.news() => {
                     if self.refresher.record(news, &mut self.survey) {
@@ -247,5 +253,14 @@ impl Daemon {
             let providers = self.locator.book.borrow().clone();
             self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });
         }
+    }
+}
+
+/// glibc keeps free pages in the middle of its heap until it is asked for them.
+fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and touches only memory that is free.
+    unsafe {
+        nix::libc::malloc_trim(0);
     }
 }

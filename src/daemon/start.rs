@@ -92,6 +92,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         refresher: Refresher::default(),
         state: State::default(),
         publish_failed: false,
+        has_garbage: false,
         location,
         choice,
         exits,

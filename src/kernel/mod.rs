@@ -182,12 +182,14 @@ impl Kernel {
 
     /// If the kernel refuses, the rules in force stay. Mending in place keeps counters and timers, and replacing
     /// the table also clears objects that mending does not know.
-    pub fn commit(&mut self, new: &Tables) -> io::Result<Commit> {
-        let swapped = self.installed.take().is_some_and(|old| self.swap(&old, new).is_ok());
+    pub fn commit(&mut self, new: &Tables, acknowledged: impl FnOnce()) -> io::Result<Commit> {
+        let old = self.installed.take();
+        let swapped = old.as_ref().is_some_and(|old| self.swap(old, new).is_ok());
         if !swapped {
             self.unread = None;
             self.rewrite(new, true).or_else(|_| self.rewrite(new, false))?;
         }
+        acknowledged();
         self.installed = Some(new.clone());
         Ok(if swapped { Commit::Swapped } else { Commit::Restored })
     }

@@ -90,8 +90,11 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new() -> Self {
-        Self { bytes: vec![0; HEADER], tables: vec![Vec::new(); 256] }
+    /// `expected` is about how large the file will be.
+    pub fn new(expected: usize) -> Self {
+        let mut bytes = crate::text::roomy(expected);
+        bytes.resize(HEADER, 0);
+        Self { bytes, tables: vec![Vec::new(); 256] }
     }
 
     pub fn len(&self) -> usize {

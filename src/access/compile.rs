@@ -97,7 +97,7 @@ impl Rules {
             let text = lines(text).find(|(number, _)| *number == line).unwrap_or_default().1;
             Fault { line, text: text.into(), mistake }
         };
-        let mut draft = Draft { writer: Writer::new(), lines: Vec::new(), notes: Vec::new() };
+        let mut draft = Draft { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes: Vec::new() };
         let (mut value, mut prefixes) = (Vec::new(), Vec::new());
         for (number, line) in lines(text) {
             let added = line::parse(line, &mut value).and_then(|address| {
@@ -126,7 +126,7 @@ impl Rules {
             }
         }
         if dialect == Dialect::Djb && !prefixes.is_empty() {
-            let mut draft = Draft { writer: Writer::new(), lines: Vec::new(), notes };
+            let mut draft = Draft { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes };
             djb::expand(&rules, prefixes, &mut draft).map_err(fault)?;
             (rules, notes) = (Self { cdb: draft.writer.finish().0, lines: draft.lines }, draft.notes);
         }

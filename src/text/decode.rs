@@ -23,8 +23,13 @@ pub fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
 }
 
 pub fn read_stream(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source.take(limit + 1).read_to_end(&mut bytes)?;
+    const SMALL: u64 = 4 << 20;
+    let (mut source, mut bytes) = (source.take(limit + 1), Vec::new());
+    if source.by_ref().take(SMALL).read_to_end(&mut bytes)? as u64 == SMALL {
+        let start = std::mem::replace(&mut bytes, super::roomy(32 << 20));
+        bytes.extend(start);
+        source.read_to_end(&mut bytes)?;
+    }
     if bytes.len() as u64 > limit { Err(too_large(limit)) } else { Ok(bytes) }
 }
 

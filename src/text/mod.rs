@@ -1,10 +1,12 @@
 //! Text that people wrote: decoding it, pointing at its mistakes, and showing it safely.
 
+mod buffer;
 mod decode;
 mod diagnostic;
 
 use std::time::Duration;
 
+pub use self::buffer::roomy;
 pub use decode::{decode, encode_like, narrow, read, read_bytes, read_stream};
 pub use diagnostic::Diagnostic;
 

@@ -67,6 +67,7 @@ fn every_example_command_exists_and_takes_its_arguments() {
                 .collect();
             match words[..] {
                 ["make", target, ..] => assert!(makefile.contains(&format!("\n{target}:")), "{command}"),
+                [.., "--help"] => continue,
                 [program, _, ..] if program.ends_with("dezhban") => {
                     assert_eq!(harness::check_arguments(&words), Ok(()), "{command}");
                 }

@@ -22,15 +22,17 @@ pub fn boots_guarded(story: &Story) {
     assert!(exposure <= 2.5);
 }
 
-pub fn resuming_checks_the_exit(story: &Story) {
-    let suspend = |country, posture| {
+/// False if the guest did not wake, which says nothing about the daemon.
+pub fn resuming_checks_the_exit(story: &Story) -> bool {
+    for (country, posture) in [("IR", "full-block"), ("DE", "guard")] {
         story.geo.says(country);
-        story.guest.sh("rtcwake -m mem -s 3");
+        if !story.guest.suspend() {
+            return false;
+        }
         story.guest.until(&format!("grep -q '\"posture\": \"{posture}\"' /run/dezhban/state.json"));
-    };
-    suspend("IR", "full-block");
-    suspend("DE", "guard");
+    }
     story.traffic_flows();
+    true
 }
 
 pub fn survive_flush_and_kill(story: &Story) {

@@ -92,6 +92,15 @@ impl Guest {
         }
     }
 
+    /// Whether it woke again. On a busy host qemu sometimes ends instead.
+    pub fn suspend(&self) -> bool {
+        self.send("sync; rtcwake -m mem -s 10");
+        let mut line = String::new();
+        let woke = BufReader::new(&self.console).read_line(&mut line).is_ok_and(|length| length > 0);
+        assert!(!woke || line.starts_with("0 "), "rtcwake failed: {line}");
+        woke
+    }
+
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.sh("dezhban status --json")).unwrap()
     }

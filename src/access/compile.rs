@@ -42,6 +42,10 @@ pub struct Draft {
 }
 
 impl Draft {
+    fn new(text: &[u8], notes: Vec<Note>) -> Self {
+        Self { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes }
+    }
+
     pub fn add(&mut self, key: &[u8], value: &[u8], line: usize) -> Result<(), Mistake> {
         if self.lines.len() >= MOST_KEYS || self.writer.len() + key.len() + value.len() > LARGEST_RECORDS {
             return Err(syntax("the rules expand beyond the limit of 20 million keys or 1 GiB"));
@@ -97,7 +101,7 @@ impl Rules {
             let text = lines(text).find(|(number, _)| *number == line).unwrap_or_default().1;
             Fault { line, text: text.into(), mistake }
         };
-        let mut draft = Draft { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes: Vec::new() };
+        let mut draft = Draft::new(text, Vec::new());
         let (mut value, mut prefixes) = (Vec::new(), Vec::new());
         for (number, line) in lines(text) {
             let added = line::parse(line, &mut value).and_then(|address| {
@@ -126,7 +130,7 @@ impl Rules {
             }
         }
         if dialect == Dialect::Djb && !prefixes.is_empty() {
-            let mut draft = Draft { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes };
+            let mut draft = Draft::new(text, notes);
             djb::expand(&rules, prefixes, &mut draft).map_err(fault)?;
             (rules, notes) = (Self { cdb: draft.writer.finish().0, lines: draft.lines }, draft.notes);
         }

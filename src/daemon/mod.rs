@@ -196,7 +196,10 @@ impl Daemon {
         self.enforcer.enforce(&tables, firewall, &mut self.bans, now);
         self.report();
         self.remember();
-        self.report();
+        // Storing changes nothing that is reported but its own failure.
+        if self.storage_failure() != self.state.storage_err {
+            self.report();
+        }
         let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
         [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.retry_at, storage_retry, sweep_at]
             .into_iter()
@@ -207,9 +210,18 @@ impl Daemon {
     fn count(&mut self, reports: &[crate::bans::Report]) {
         let (config, network) = (&self.choice.config, self.network.borrow());
         if let Some((settings, conf)) = config.bans.as_ref().zip(self.sources.lists.bans.as_ref()) {
-            let listed = table::never_banned(config, &self.survey.surroundings(&config.guard.vpn));
+            let listed = self.never_banned();
             self.bans.count(reports, settings, conf, &Spared { listed, network: &network });
         }
+    }
+
+    fn never_banned(&self) -> crate::net::Addresses {
+        let config = &self.choice.config;
+        table::never_banned(config, &self.survey.surroundings(&config.guard.vpn))
+    }
+
+    fn storage_failure(&self) -> Option<String> {
+        self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned()
     }
 
     /// The tables, and the firewall's part of them.

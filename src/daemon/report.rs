@@ -38,7 +38,7 @@ impl Daemon {
             config_err: self.config_errors(),
             bans: self.bans.ledger.ban_count(),
             open: self.choice.config.guard.openings(),
-            storage_err: self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned(),
+            storage_err: self.storage_failure(),
             repairs: self.enforcer.repairs,
             tunnels: self.tunnels(),
             ..State::default()

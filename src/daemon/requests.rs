@@ -7,8 +7,8 @@ use tracing::{error, info, warn};
 use super::bans::{self, Spared};
 use super::control::{Reply, Request};
 use super::store::Switch;
+use super::systemd;
 use super::{Choice, Daemon, Failure, Notice, log, notify, recall};
-use super::{systemd, table};
 use crate::bans::{Evidence, Report, Service, Target};
 use crate::config::lists::Lists;
 use crate::guard::{Command, Event};
@@ -60,7 +60,7 @@ impl Daemon {
         };
         self.settle();
         let mut warnings = outcome.clone().unwrap_or_default();
-        warnings.extend(self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned());
+        warnings.extend(self.storage_failure());
         let error = outcome.err().or(self.enforcer.result.clone().err().map(Failure::new));
         Reply { error, warnings, state: self.state.clone(), changed }
     }
@@ -105,10 +105,8 @@ impl Daemon {
         seconds: Option<u64>,
         count: &mut usize,
     ) -> Result<Vec<String>, Failure> {
-        let config = &self.choice.config;
-        let listed = table::never_banned(config, &self.survey.surroundings(&config.guard.vpn));
         let network = self.network.borrow();
-        let spared = Spared { listed, network: &network };
+        let spared = Spared { listed: self.never_banned(), network: &network };
         let is_spared = |network: &mut IpNet| {
             spared.listed.includes(*network)
                 || network.network() == network.broadcast() && spared.covers(network.addr())

@@ -6,6 +6,7 @@ pub mod lab;
 
 mod access;
 mod bans;
+mod containment;
 mod control;
 mod differential;
 mod exits;

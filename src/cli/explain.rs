@@ -109,15 +109,19 @@ async fn connection(question: Question, network: &Network) -> Result<Connection,
     }
     let is_own = ip.is_loopback() || local_ip == Some(ip);
     let routed = route.and_then(|(link, _)| network.links.get(&link)).map(|link| link.name.clone());
+    // By another link than the routed one, it has that link's address.
+    let source = match interface.as_ref().filter(|&given| Some(given) != routed.as_ref()) {
+        Some(given) => {
+            let link = network.links.values().find(|link| link.name == *given);
+            link.and_then(|link| link.routable_addresses().find(|&own| Family::of(own) == family))
+        }
+        None => route.and_then(|(_, source)| source),
+    };
     Ok(Connection {
         direction: dir,
         protocol: proto,
         ip,
-        local_ip: local_ip.or(route.and_then(|(_, source)| source)).unwrap_or(if is_own {
-            ip
-        } else {
-            family.address(0)
-        }),
+        local_ip: local_ip.or(source).unwrap_or(if is_own { ip } else { family.address(0) }),
         port,
         local_port,
         icmp_type: icmp_type.unwrap_or(family.pick(8, 128)),
@@ -259,7 +263,7 @@ impl Case<'_> {
             reverts_at: None,
         };
         let table = guard::ruleset(settings, &stance, self.surroundings);
-        let Some(rule) = table.trace(guard::OUTPUT, &self.leaving()) else {
+        let Some(rule) = guard::decisive_rule(&table, &self.leaving()) else {
             return vec![Step::new(
                 "guard",
                 format!("the posture is {posture}, which refuses nothing"),

@@ -112,7 +112,9 @@ pub async fn survey(config: &Config) -> Result<(Survey, Network), Failure> {
     let mut survey = Survey::default();
     survey.read_resolvers();
     let vpn = &config.guard.vpn;
-    survey.book = Store::from_environment().load::<Names>().ok().flatten().unwrap_or_default().endpoints;
+    let store = Store::from_environment();
+    survey.book = store.load::<Names>().ok().flatten().unwrap_or_default().endpoints;
+    survey.history = store.load().ok().flatten().unwrap_or_default();
     let mut answers = endpoints::resolve_all(
         vpn.endpoint_names().into_iter().filter(|_| config.guard.policy.guards_vpn).cloned().collect(),
     );

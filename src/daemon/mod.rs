@@ -262,6 +262,7 @@ impl Daemon {
         self.keeper.keep(&store::Posture { memory: self.machine.memory(), paused_until, guarded });
         if let Some(source) = &self.choice.source {
             self.keeper.keep(source);
+            self.keeper.keep(&self.survey.history);
             let providers = self.locator.book.borrow().clone();
             self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });
         }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tracing::{error, warn};
 
-use super::store::{self, Names, Store, Switch};
+use super::store::{self, Record, Store, Switch};
 use crate::config::{Config, Location, Source};
 use crate::guard::{self, Policy, Resumed, Verdict};
 use crate::kernel::Held;
@@ -82,11 +82,13 @@ pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
     }
 }
 
-pub fn names(store: &Store) -> Names {
-    store
-        .load()
-        .inspect_err(|damage| warn!("{damage}; names are resolved afresh"))
-        .ok()
-        .flatten()
-        .unwrap_or_default()
+/// A record that only saves learning something again.
+pub fn learnt<R: Record + Default>(store: Option<&Store>) -> R {
+    match store.map(Store::load).transpose() {
+        Ok(record) => record.flatten().unwrap_or_default(),
+        Err(damage) => {
+            warn!("{damage}; what it held is learnt afresh");
+            R::default()
+        }
+    }
 }

@@ -80,6 +80,10 @@ impl Daemon {
             Command::Panic | Command::Arm { .. } => self.keeper.doubt::<Switch>(),
             _ => {}
         }
+        if command == Command::Panic {
+            self.survey.history.forget_the_past();
+            self.observe();
+        }
         if self.machine.is_off() {
             self.locator.forget();
         }

@@ -7,6 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::info;
 
+use super::store::Names;
 use super::{
     Bans, Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Notice,
     Publisher, Refresher, Sources, State, Store, Survey, clock, lock, log, notify, recall, systemd,
@@ -65,12 +66,16 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     log::set_level(choice.config.log_level);
     info!("dezhban {} starts{}", env!("CARGO_PKG_VERSION"), if options.dry_run { " a dry run" } else { "" });
 
-    let names = store.as_ref().map(recall::names).unwrap_or_default();
+    let names: Names = recall::learnt(store.as_ref());
     let locator = Locator::new(store.as_ref().map(|_| PROBE_MARK), names.providers, options.simulated);
     let network = links::follow().await.cannot("read the links")?;
     let mut survey = Survey::default();
     survey.book = names.endpoints;
+    survey.history = recall::learnt(store.as_ref());
     survey.observe(settings, &network.borrow());
+    if resumed.off {
+        survey.history.forget_the_past();
+    }
     if settings.vpn.discover_endpoints {
         // Before the first commit, which would otherwise cut a working tunnel for a moment.
         survey.peers = super::endpoints::peers_of(survey.tunnels.links.clone()).await.unwrap_or_default();

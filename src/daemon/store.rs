@@ -12,6 +12,7 @@ use crate::config::Source;
 use crate::guard::Memory;
 use crate::host::files::replace;
 use crate::host::names::AddressBook;
+use crate::links::TunnelHistory;
 use crate::text::{self, Diagnostic};
 
 #[derive(Clone, Debug)]
@@ -59,6 +60,10 @@ impl Record for Posture {
 
 impl Record for Names {
     const FILE: &str = "names.json";
+}
+
+impl Record for TunnelHistory {
+    const FILE: &str = "tunnels.json";
 }
 
 impl Record for Source {

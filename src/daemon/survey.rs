@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use crate::geo::Path;
 use crate::guard::{Exit, Settings, Surroundings, Vpn};
-use crate::host::names::AddressBook;
+use crate::host::names::{self, AddressBook};
 use crate::host::resolvers;
-use crate::links::{Link, LinkKind, Network, Selection, Tunnels};
+use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
 use crate::net::{Endpoint, Family, Host};
 
 #[derive(Default)]
@@ -17,11 +17,11 @@ pub struct Survey {
     pub book: AddressBook,
     /// The servers that WireGuard says it talks to.
     pub peers: BTreeSet<SocketAddr>,
-    resolvers: BTreeSet<IpAddr>,
+    pub history: TunnelHistory,
+    /// What follows from the links and the resolvers' files alone.
+    seen: Surroundings,
     default_route_changes: u64,
     gaps: u64,
-    wireguard_addresses: BTreeSet<IpAddr>,
-    forwards_nothing: bool,
 }
 
 impl Survey {
@@ -43,14 +43,27 @@ impl Survey {
             self.default_route_changes += 1;
         }
         let wireguard = network.links.values().filter(|link| link.kind == LinkKind::WireGuard);
-        self.wireguard_addresses = wireguard.flat_map(Link::routable_addresses).collect();
+        let others = OtherLinks::of(network, &tunnels);
+        self.history.observe(&tunnels, &others, names::today());
+        self.seen = Surroundings {
+            detected_tunnels: tunnels.detected.clone(),
+            tunnel_addresses: self.history.addresses(&others),
+            tunnel_networks: self.history.networks(&others),
+            local_routes: others.local_routes(),
+            uplinks: others.uplinks(),
+            beside_uplinks: others.beside_uplinks(),
+            wireguard_addresses: wireguard.flat_map(Link::routable_addresses).collect(),
+            forwards_nothing: network.forwards_nothing,
+            ..std::mem::take(&mut self.seen)
+        };
         let changed = tunnels != self.tunnels || network.gaps != self.gaps;
-        (self.tunnels, self.gaps, self.forwards_nothing) = (tunnels, network.gaps, network.forwards_nothing);
+        self.tunnels = tunnels;
+        self.gaps = network.gaps;
         changed
     }
 
     pub fn read_resolvers(&mut self) {
-        self.resolvers = resolvers::read();
+        self.seen.resolvers = resolvers::read();
     }
 
     /// Each way out, with the paths over which it is located.
@@ -84,13 +97,20 @@ impl Survey {
     }
 
     pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {
+        // A tunnel's resolver can stay in resolv.conf after it has gone. A router with the same address is another.
+        let inner = self.history.narrow_networks();
+        let is_on_link = |address: &IpAddr| {
+            self.seen
+                .local_routes
+                .iter()
+                .any(|route| route.gateway.is_none() && route.network.contains(address))
+        };
+        let outer =
+            self.seen.resolvers.iter().filter(|&address| !inner.contains(*address) || is_on_link(address));
         Surroundings {
-            detected_tunnels: self.tunnels.detected.clone(),
-            tunnel_addresses: self.tunnels.addresses.clone(),
             endpoints: self.endpoints(vpn),
-            resolvers: self.resolvers.clone(),
-            wireguard_addresses: self.wireguard_addresses.clone(),
-            forwards_nothing: self.forwards_nothing,
+            outer_resolvers: outer.copied().collect(),
+            ..self.seen.clone()
         }
     }
 }

@@ -126,7 +126,8 @@ impl Firewall {
             table.add_chain(&View { direction, replies: false }.name("allow"), rules);
         }
         let comment = format!("refused by a rule{}", Rule::UNLOGGED);
-        table.add_chain("refuse", Rule::rejections(runtime.wireguard_addresses, &comment));
+        let rejections = Rule::rejections(runtime.wireguard_addresses, &comment);
+        table.add_chain("refuse", [vec![Rule::drop_lost_source(&comment)], rejections].concat());
         table
     }
 

@@ -1,5 +1,6 @@
 //! The kill switch itself: which posture the host is in, and the rules of each. No I/O.
 
+mod containment;
 mod exits;
 mod machine;
 #[cfg(test)]
@@ -7,6 +8,7 @@ mod model;
 mod passes;
 mod rules;
 mod settings;
+mod surroundings;
 #[cfg(test)]
 mod tests;
 
@@ -19,9 +21,10 @@ use serde::{Deserialize, Serialize};
 pub use self::exits::{Exit, Sample, Verdict};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::rules::{
-    OUTPUT, PAUSE, PROBE_MARK, Stance, Surroundings, VERIFIED, exemptions, posture_in, ruleset,
+    OUTPUT, PAUSE, PROBE_MARK, Stance, VERIFIED, decisive_rule, exemptions, posture_in, ruleset,
 };
 pub use self::settings::{Allowlist, Client, Policy, Settings, Vpn};
+pub use self::surroundings::{LocalRoute, OtherLink, Surroundings};
 
 /// Time since boot, suspend included.
 pub type Moment = Duration;

@@ -6,11 +6,13 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::rules::{jump, reply};
-use super::{Allowlist, Client, Vpn};
+use super::{Allowlist, Client, LocalRoute, Surroundings, Vpn};
 use crate::firewall::Exceptions;
 use crate::net::{Addresses, Endpoint, Family, HostName, Transport};
 use crate::ruleset::{Field, Key, Kind, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
+
+/// The chain that accepts what goes to a private network by that network's own route.
+pub const LOCAL_ROUTES: &str = "local_routes";
 
 const DNS: u16 = 53;
 const DNS_OVER_TLS: u16 = 853;
@@ -19,6 +21,12 @@ const DNS_OVER_TLS: u16 = 853;
 pub enum Way {
     Leaving,
     Arriving,
+}
+
+#[derive(Clone, Copy)]
+pub enum Resolvers<'a> {
+    All(&'a Surroundings),
+    Outer(&'a Surroundings),
 }
 
 pub fn endpoints(
@@ -75,7 +83,7 @@ pub fn between_guests(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
         let towards = |place, comment| Rule::accept([Field::OutName.is(link), place], comment);
         rules.push(towards(Field::InName.is(link), "within a trusted interface"));
         rules.extend(
-            Family::BOTH.map(|family| towards(to_lan(table, family), "to a trusted interface's hosts")),
+            Family::BOTH.map(|family| towards(to_private(table, family), "to a trusted interface's hosts")),
         );
         rules.push(towards(
             Field::Destination(Family::V4).is(network("100.64.0.0/10")),
@@ -134,17 +142,32 @@ pub fn exceptions(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
 }
 
 /// A tunnel's packets are smaller than a guest's, and without this error its uploads hang.
-pub fn path_mtu(table: &mut Ruleset) -> Vec<Rule> {
+pub fn path_mtu() -> Vec<Rule> {
     let byte = |field: Field, byte| field.is(Value::Byte(byte));
     let (v4, v6) = (Family::V4, Family::V6);
     let comment = "tell a guest that its packet is too big";
     vec![
-        Rule::accept(
-            [byte(Field::IcmpType(v4), 3), byte(Field::IcmpCode(v4), 4), to_lan(table, v4)],
-            comment,
-        ),
-        Rule::accept([byte(Field::IcmpType(v6), 2), to_lan(table, v6)], comment),
+        Rule::new([byte(Field::IcmpType(v4), 3), byte(Field::IcmpCode(v4), 4)], jump(LOCAL_ROUTES), comment),
+        Rule::new([byte(Field::IcmpType(v6), 2)], jump(LOCAL_ROUTES), comment),
     ]
+}
+
+/// A rule names the link and the next hop too. If the route goes while no daemon runs, the packet takes the
+/// default route, which has another next hop.
+pub fn add_local_routes(table: &mut Ruleset, routes: &[LocalRoute]) {
+    let rule = |route: &LocalRoute| {
+        let family = Family::of(route.network.addr());
+        let next_hop = match route.gateway {
+            Some(gateway) => Value::Address(gateway).into(),
+            None => Operand::from(route.network),
+        };
+        let towards = Field::Destination(family).is(route.network);
+        Rule::accept(
+            [route.link.is_left_by(), towards, Field::NextHop(family).is(next_hop)],
+            "a local network",
+        )
+    };
+    table.add_chain(LOCAL_ROUTES, routes.iter().map(rule).collect());
 }
 
 /// Passes a query only if it has one question, for exactly one of `names`, and goes to the host's resolver.
@@ -152,7 +175,7 @@ pub fn dns_by_name<'a>(
     table: &mut Ruleset,
     chain: &str,
     names: impl IntoIterator<Item = &'a HostName>,
-    resolvers: &BTreeSet<IpAddr>,
+    resolvers: Resolvers,
 ) -> Vec<Rule> {
     // From the start of the UDP header.
     const QUESTION_COUNT: usize = 12;
@@ -168,9 +191,15 @@ pub fn dns_by_name<'a>(
     if queries.is_empty() {
         return Vec::new();
     }
-    table.add_chain(chain, queries);
+    if !table.has_chain(chain) {
+        table.add_chain(chain, queries);
+    }
+    let (stem, resolvers) = match resolvers {
+        Resolvers::All(around) => ("resolvers", &around.resolvers),
+        Resolvers::Outer(around) => ("outer_resolvers", &around.outer_resolvers),
+    };
     let to_resolver = |family| {
-        let resolver = Field::Destination(family).within(address_set(table, "resolvers", family, resolvers));
+        let resolver = Field::Destination(family).within(address_set(table, stem, family, resolvers));
         Rule::new([resolver, to_port(Transport::Udp, DNS)], jump(chain), "DNS, by name")
     };
     Family::BOTH.map(to_resolver).into()
@@ -185,7 +214,11 @@ pub fn local_network(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
         // A router's resolver asks the ISP.
         let dns = [DNS, DNS_OVER_TLS].into_iter().flat_map(|port| Transport::BOTH.map(|t| to_port(t, port)));
         let mut lan: Vec<_> = dns.map(|dns| Rule::new([dns], Verdict::Return, "DNS is not local")).collect();
-        lan.extend(Family::BOTH.map(|family| Rule::accept([to_lan(table, family)], "allowLocalNetwork")));
+        for family in Family::BOTH {
+            let unrouted = range_set(table, "lan", family, Addresses::unrouted());
+            lan.push(Rule::accept([Field::Destination(family).within(unrouted)], "allowLocalNetwork"));
+        }
+        lan.push(Rule::new([], jump(LOCAL_ROUTES), "allowLocalNetwork"));
         table.add_chain("lan", lan);
         rules.push(Rule::new([], jump("lan"), "the local network"));
     }
@@ -219,12 +252,20 @@ pub fn address_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &
     table.add_set(family.name(stem), Set::of(Kind::Address(family), members.map(Value::Address)))
 }
 
-fn range_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &Addresses) -> String {
+pub fn range_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &Addresses) -> String {
     table.add_set(family.name(stem), Set::addresses(family, Some(addresses)))
 }
 
-fn to_lan(table: &mut Ruleset, family: Family) -> Match {
-    Field::Destination(family).within(range_set(table, "lan", family, Addresses::lan()))
+fn to_private(table: &mut Ruleset, family: Family) -> Match {
+    Field::Destination(family).within(range_set(table, "private", family, Addresses::lan()))
+}
+
+pub fn reply() -> Match {
+    Field::Direction.is(Value::Reply)
+}
+
+pub fn jump(chain: &str) -> Verdict {
+    Verdict::Jump(chain.into())
 }
 
 fn to_port(transport: Transport, port: u16) -> Match {

@@ -2,14 +2,12 @@
 //!
 //! No chain passes established flows, so one that began before the guard, or in a pause, is cut.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::time::SystemTime;
 
-use super::passes::Way;
-use super::{Mode, Passage, Posture, Settings, Vpn, passes};
-use crate::net::{Endpoint, Family, InterfacePattern};
-use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
+use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
+use super::{Mode, Passage, Posture, Settings, Surroundings, Vpn, containment, passes};
+use crate::net::Family;
+use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
 
 /// The mark on the probe's sockets. It shares no bit with the masks that Tailscale (0xff0000) and
 /// Kubernetes (0xc000) route by.
@@ -26,17 +24,6 @@ pub struct Stance {
     pub passage: Passage,
     pub paused_until: Option<SystemTime>,
     pub reverts_at: Option<SystemTime>,
-}
-
-/// What is known only on the host itself.
-#[derive(Clone, Debug, Default)]
-pub struct Surroundings {
-    pub detected_tunnels: Vec<InterfacePattern>,
-    pub tunnel_addresses: BTreeSet<IpAddr>,
-    pub endpoints: BTreeSet<Endpoint<IpAddr>>,
-    pub resolvers: BTreeSet<IpAddr>,
-    pub wireguard_addresses: BTreeSet<IpAddr>,
-    pub forwards_nothing: bool,
 }
 
 pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings) -> Ruleset {
@@ -62,13 +49,19 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
         passes::endpoints(table, vpn, &around.endpoints, Way::Leaving),
         passes::clients(vpn),
         passes::upkeep(table, "exempt_upkeep"),
-        passes::dns_by_name(table, "exempt_names", names, &around.resolvers),
+        passes::dns_by_name(table, "exempt_names", names, Resolvers::All(around)),
     ];
     let mut from_servers = passes::endpoints(table, vpn, &around.endpoints, Way::Arriving);
     from_servers.iter_mut().for_each(|rule| rule.matches.push(reply()));
     table.add_chain("exempt_out", leaving.concat());
     table.add_chain("exempt_in", [from_servers, passes::arriving_upkeep()].concat());
     exempt
+}
+
+/// The rule that decides about a packet that the host sends, if one does.
+pub fn decisive_rule<'a>(table: &'a Ruleset, packet: &Packet) -> Option<&'a Rule> {
+    let on_the_wire = table.trace(containment::WIRE, packet).filter(|rule| rule.verdict.refuses());
+    on_the_wire.or_else(|| table.trace(OUTPUT, packet))
 }
 
 /// The posture that a table was built for, told from the comment on the last rule of `OUTPUT`.
@@ -107,10 +100,14 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
 
     let pause = pause(table, stance);
     let endpoints = passes::endpoints(table, vpn, &around.endpoints, Way::Leaving);
-    let endpoint_dns = passes::dns_by_name(table, "endpoint_names", vpn.endpoint_names(), &around.resolvers);
+    let [endpoint_dns, outer_endpoint_dns] = [Resolvers::All(around), Resolvers::Outer(around)]
+        .map(|resolvers| passes::dns_by_name(table, "endpoint_names", vpn.endpoint_names(), resolvers));
     let provider_dns =
-        passes::dns_by_name(table, "provider_names", &settings.provider_names, &around.resolvers);
+        passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around));
     let lan = passes::local_network(table, vpn);
+    let contained = containment::to_tunnel_networks(table, around);
+    // A hotel's sign-in page may have an address that a tunnel served.
+    let paused_lan = pause.iter().map(|rule| Rule { verdict: jump(LOCAL_ROUTES), ..rule.clone() }).collect();
 
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
     // come before the probe's refusal because a tunnel's outer packets may inherit the probe's mark.
@@ -118,25 +115,33 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         on_tunnels(Field::OutName, Verdict::Goto("closed_tunnel".into()), "a tunnel that is not passed"),
         endpoints.clone(),
         vec![Rule::new([probe()], Verdict::Return, "the probe leaves by a tunnel only")],
+        passes::upkeep(table, "upkeep"),
+        outer_endpoint_dns,
+        paused_lan,
+        contained.clone(),
         pause.clone(),
         passes::clients(vpn),
         passes::trusted(vpn),
-        passes::upkeep(table, "upkeep"),
-        passes::path_mtu(table),
-        endpoint_dns.clone(),
+        passes::path_mtu(),
         lan.clone(),
         passes::exceptions(table, vpn),
     ];
     let closed_tunnel =
         [vec![Rule::accept([probe()], "the probe")], pause.clone(), provider_dns, endpoint_dns];
-    // This one rule makes the kernel track every connection, which a host without guests is spared.
-    let to_guests = (!around.forwards_nothing).then(|| Rule::accept([reply()], "replies to guests"));
-    let from_tunnel = [Vec::from_iter(to_guests), passes::trusted(vpn)];
+    let mut from_tunnel = Vec::new();
+    // The pass for replies makes the kernel track every connection, which a host without guests is spared.
+    if !around.forwards_nothing {
+        from_tunnel.extend(containment::replies_by_uplinks(table, around));
+        from_tunnel.push(Rule::accept([reply()], "replies to guests"));
+    }
+    from_tunnel.extend(passes::trusted(vpn));
+    // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
         pause,
         on_tunnels(Field::OutName, Verdict::Drop, "a tunnel that is not passed"),
         on_tunnels(Field::InName, Verdict::Drop, "not a reply from a passed tunnel"),
         endpoints,
+        contained,
         passes::between_guests(table, vpn),
         lan,
     ];
@@ -146,8 +151,10 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain("closed_tunnel", closed_tunnel.concat());
-    table.add_chain("from_tunnel", from_tunnel.concat());
-    hide_tunnel_addresses(table, &tunnels, &vpn.trusted, &around.tunnel_addresses);
+    table.add_chain("from_tunnel", from_tunnel);
+    passes::add_local_routes(table, &around.local_routes);
+    containment::add_wire_chain(table, &tunnels, around);
+    containment::hide_tunnel_addresses(table, &tunnels, &vpn.trusted, around);
 }
 
 fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
@@ -158,7 +165,7 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         pause.clone(),
         vec![Rule::accept([probe()], "the probe, to the geo providers")],
         passes::upkeep(table, "upkeep"),
-        passes::dns_by_name(table, "provider_names", &settings.provider_names, &around.resolvers),
+        passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around)),
         allowlist.clone(),
     ];
     base_chains(table, Posture::Block, Vec::new(), replies, around);
@@ -186,7 +193,8 @@ fn base_chains(
     let rerouted = vec![Rule::new([], Verdict::Drop, "rerouted after the output hook")];
 
     let closed = |hook| Base { hook, priority: 0, closed: true };
-    let output = [open.clone(), loopback.clone(), local.clone(), reject];
+    let lost = vec![Rule::drop_lost_source("from an address that the host no longer has")];
+    let output = [open.clone(), loopback.clone(), lost, local.clone(), reject];
     table.add_base_chain(OUTPUT, closed(Hook::Output), output.concat());
     table.add_base_chain(
         "forward",
@@ -209,34 +217,6 @@ fn pause(table: &mut Ruleset, stance: &Stance) -> Vec<Rule> {
     vec![Rule::accept([Field::Family.within(set), Match::Before(until)], "paused")]
 }
 
-/// A neighbour that can reach the tunnel's address from outside can guess at connections inside it
-/// (CVE-2019-14899). This runs before connection tracking, whose answers would give as much away.
-fn hide_tunnel_addresses(
-    table: &mut Ruleset,
-    tunnels: &[&InterfacePattern],
-    trusted: &[InterfacePattern],
-    addresses: &BTreeSet<IpAddr>,
-) {
-    let inside = tunnels.iter().copied().chain(trusted);
-    let mut rules: Vec<_> =
-        inside.map(|link| Rule::accept([Field::InName.is(link)], "from inside")).collect();
-    rules.push(Rule::accept([Field::InIndex.is(Value::Loopback)], "loopback"));
-    for family in Family::BOTH {
-        let set = passes::address_set(table, "tunnel_addresses", family, addresses);
-        let to_tunnel = Field::Destination(family).within(set);
-        rules.push(Rule::new([to_tunnel], Verdict::Drop, "to a tunnel's address from outside it"));
-    }
-    table.add_base_chain("prerouting", Base { hook: Hook::Prerouting, priority: -300, closed: false }, rules);
-}
-
 fn probe() -> Match {
     Field::Mark.is(Value::Mark(PROBE_MARK))
-}
-
-pub(super) fn reply() -> Match {
-    Field::Direction.is(Value::Reply)
-}
-
-pub(super) fn jump(chain: &str) -> Verdict {
-    Verdict::Jump(chain.into())
 }

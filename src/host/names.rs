@@ -56,7 +56,8 @@ impl AddressBook {
     }
 }
 
-fn today() -> u64 {
+/// In days since 1970.
+pub fn today() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() / 86_400
 }
 

@@ -34,6 +34,7 @@ enum Source {
     /// Base, offset and length.
     Payload(u32, u32, u32),
     Conntrack(u32),
+    NextHop(Family),
 }
 
 const REGISTER: u32 = 1;
@@ -110,6 +111,15 @@ impl Program {
                 let (per, burst) = (wide(sys::NFTA_LIMIT_UNIT, 1), number(sys::NFTA_LIMIT_BURST, *rate));
                 self.push_raw("limit", vec![wide(sys::NFTA_LIMIT_RATE, (*rate).into()), per, burst]);
             }
+            Match::ForeignSource => {
+                let lookup = [
+                    (sys::NFTA_FIB_DREG, REGISTER),
+                    (sys::NFTA_FIB_RESULT, sys::NFT_FIB_RESULT_ADDRTYPE),
+                    (sys::NFTA_FIB_FLAGS, sys::NFTA_FIB_F_SADDR),
+                ];
+                self.push_extra("fib", &lookup);
+                self.push(Cmp::new(CmpOp::Neq, u32::from(nix::libc::RTN_LOCAL).to_ne_bytes()));
+            }
             Match::Cgroup { id, level, .. } => {
                 // Key, register and level, which the oldest headers that this builds against do not name.
                 self.push_extra("socket", &[(1, SOCKET_CGROUP), (2, REGISTER), (3, *level)]);
@@ -175,6 +185,10 @@ impl Program {
             Source::Conntrack(key) => {
                 self.push_extra("ct", &[(sys::NFTA_CT_DREG, register), (sys::NFTA_CT_KEY, key)]);
             }
+            Source::NextHop(family) => {
+                let key = family.pick(sys::NFT_RT_NEXTHOP4, sys::NFT_RT_NEXTHOP6);
+                self.push_extra("rt", &[(sys::NFTA_RT_DREG, register), (sys::NFTA_RT_KEY, key)]);
+            }
             Source::Payload(base, offset, length) if slot == 0 => {
                 let payload = Payload::default().with_base(base).with_offset(offset).with_len(length);
                 self.push(payload.with_dreg(Register::Reg1));
@@ -189,7 +203,11 @@ impl Program {
                 ],
             ),
         }
-        if let Source::Payload(.., length) = source { length.div_ceil(4) } else { 1 }
+        match source {
+            Source::Payload(.., length) => length.div_ceil(4),
+            Source::NextHop(family) => family.pick(1, 4),
+            Source::Meta(_) | Source::Conntrack(_) => 1,
+        }
     }
 
     fn load_meta(&mut self, key: u32, register: u32) {
@@ -298,6 +316,7 @@ fn source(field: Field) -> Source {
         Field::Group => Source::Meta(MetaType::SkGid),
         Field::Source(family) => family.pick(network(12, 4), network(8, 16)),
         Field::Destination(family) => family.pick(network(16, 4), network(24, 16)),
+        Field::NextHop(family) => Source::NextHop(family),
         Field::HopLimit => network(7, 1),
         Field::SourcePort(_) => transport(0, 2),
         Field::DestinationPort(_) => transport(2, 2),

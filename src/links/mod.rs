@@ -1,7 +1,9 @@
 //! The host's links, addresses and routes, kept current from rtnetlink events.
 
 mod forwarding;
+mod history;
 mod network;
+mod other_links;
 mod tunnels;
 
 use std::io;
@@ -18,8 +20,10 @@ use nix::sys::socket::{setsockopt, sockopt};
 use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link as Links};
 use tokio::sync::watch;
 
+pub use self::history::TunnelHistory;
 use self::network::Aftermath;
 pub use self::network::{Link, LinkKind, Network};
+pub use self::other_links::OtherLinks;
 pub use self::tunnels::{Selection, Tunnels};
 
 /// The network as it is now. It needs no privileges.

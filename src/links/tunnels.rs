@@ -21,8 +21,6 @@ pub struct Tunnels {
     pub links: Vec<Link>,
     /// Those among them that no pattern names.
     pub detected: Vec<InterfacePattern>,
-    /// The addresses that only tunnels have.
-    pub addresses: BTreeSet<IpAddr>,
     /// Routes into a tunnel, to a server, or to everywhere: when they change, the exit may have.
     pub routes: BTreeSet<Route>,
 }
@@ -32,7 +30,6 @@ impl Tunnels {
         let carriers =
             if selection.autodetect { carriers(network, &selection.servers) } else { BTreeSet::new() };
         let mut found = Self::default();
-        let mut other_addresses = BTreeSet::new();
         for link in network.links.values() {
             let listed =
                 |patterns: &[InterfacePattern]| patterns.iter().any(|pattern| pattern.matches(&link.name));
@@ -42,15 +39,12 @@ impl Tunnels {
                 && !carriers.contains(&link.index);
             if !listed(selection.named) {
                 let Some(name) = detectable.then(|| InterfacePattern::exactly(&link.name)).flatten() else {
-                    other_addresses.extend(link.routable_addresses());
                     continue;
                 };
                 found.detected.push(name);
             }
-            found.addresses.extend(link.routable_addresses());
             found.links.push(link.clone());
         }
-        found.addresses.retain(|address| !other_addresses.contains(address));
         let matters = |route: &&Route| {
             route.destination.prefix_len() <= 1
                 || found.links.iter().any(|link| link.index == route.link)

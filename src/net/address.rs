@@ -117,15 +117,35 @@ impl Addresses {
     /// Private and link-local ranges, broadcast, and multicast that stays on the site. The list is fixed:
     /// an access point can call any public subnet "on link".
     pub fn lan() -> &'static Self {
-        static LAN: LazyLock<Addresses> = LazyLock::new(|| {
-            "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.254.0.0/16 224.0.0.0/24 239.0.0.0/8 255.255.255.255 \
-             fe80::/10 fc00::/7 ff01::/16 ff02::/15 ff04::/15"
-                .split(' ')
-                .map(|network| parse_network(network).expect("a valid constant"))
-                .collect()
-        });
+        static LAN: LazyLock<Addresses> = LazyLock::new(|| Addresses::private().union(Addresses::unrouted()));
         &LAN
     }
+
+    /// The part of `lan` that a default route would take to the ISP.
+    pub fn private() -> &'static Self {
+        static PRIVATE: LazyLock<Addresses> =
+            LazyLock::new(|| listed("10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.254.0.0/16 fc00::/7"));
+        &PRIVATE
+    }
+
+    /// The rest of `lan`, which the kernel sends to no gateway.
+    pub fn unrouted() -> &'static Self {
+        static UNROUTED: LazyLock<Addresses> = LazyLock::new(|| {
+            listed("224.0.0.0/24 239.0.0.0/8 255.255.255.255 fe80::/10 ff01::/16 ff02::/15 ff04::/15")
+        });
+        &UNROUTED
+    }
+
+    /// The ranges that VPNs number their own networks from.
+    pub fn behind_vpns() -> &'static Self {
+        static BEHIND: LazyLock<Addresses> =
+            LazyLock::new(|| listed("10.0.0.0/8 100.64.0.0/10 172.16.0.0/12 192.168.0.0/16 fc00::/7"));
+        &BEHIND
+    }
+}
+
+fn listed(networks: &str) -> Addresses {
+    networks.split(' ').map(|network| parse_network(network).expect("a valid constant")).collect()
 }
 
 /// From first and last addresses, each pair of one family.

@@ -40,6 +40,8 @@ pub enum Match {
     Rate(u32),
     /// The TCP packet that asks for a connection.
     Opening,
+    /// The source address is not one of this host's.
+    ForeignSource,
     /// The socket's cgroup is, or lies below, the one with this id at this depth.
     Cgroup {
         id: u64,
@@ -90,6 +92,8 @@ pub enum Field {
     Group,
     Source(Family),
     Destination(Family),
+    /// The gateway of the packet's route, or with none its destination.
+    NextHop(Family),
     HopLimit,
     /// With no transport, of whichever protocol the packet has.
     SourcePort(Option<Transport>),
@@ -196,7 +200,11 @@ impl From<Value> for Operand {
 
 impl From<IpNet> for Operand {
     fn from(network: IpNet) -> Self {
-        Self::Network(network)
+        if network.prefix_len() == network.max_prefix_len() {
+            Self::Value(Value::Address(network.addr()))
+        } else {
+            Self::Network(network)
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use ipnet::IpNet;
 pub use matching::{Field, Kind, Match, Operand, Part, State, Value};
 pub use trace::Packet;
 
@@ -60,6 +61,10 @@ impl Ruleset {
                 field.within(name)
             }
         }
+    }
+
+    pub fn has_chain(&self, name: &str) -> bool {
+        self.chains.iter().any(|chain| chain.name == name)
     }
 
     pub fn remove_chain_if_empty(&mut self, name: &str) -> bool {
@@ -215,6 +220,16 @@ impl Rule {
 
     pub fn accept(matches: impl IntoIterator<Item = Match>, comment: &str) -> Self {
         Self::new(matches, Verdict::Accept, comment)
+    }
+
+    /// An IPv6 socket keeps a source address that the host has lost, as an IPv4 one does not. It must come before
+    /// any rejection, which would be routed to that address and quote the packet.
+    pub fn drop_lost_source(comment: &str) -> Self {
+        let source = Field::Source(Family::V6);
+        let link_local: IpNet = "fe80::/10".parse().expect("a valid constant");
+        let unspecified = Value::Address(Family::V6.address(0));
+        let matches = [source.is_not(link_local), source.is_not(unspecified), Match::ForeignSource];
+        Self::new(matches, Verdict::Drop, comment)
     }
 
     /// Refuses whatever the host sends, so that the program hears of it. A reset seems to come from the peer, and

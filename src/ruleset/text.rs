@@ -131,6 +131,7 @@ impl Display for Match {
             Self::Opening => f.write_str("tcp flags & (syn | ack) == syn"),
             Self::Rate(rate) => write!(f, "limit rate {rate}/second burst {rate} packets"),
             Self::NoSyn => f.write_str("tcp flags & syn == 0"),
+            Self::ForeignSource => f.write_str("fib saddr type != local"),
             Self::Cgroup { level, path, .. } => write!(f, "socket cgroupv2 level {level} \"{path}\""),
             Self::Bytes { offset, bytes } => {
                 let hex = |bytes: &[u8]| bytes.iter().map(|b| format!("{b:02x}")).collect::<String>();
@@ -168,6 +169,7 @@ impl Display for Field {
             Self::Group => f.write_str("meta skgid"),
             Self::Source(family) => write!(f, "{} saddr", family.pick("ip", "ip6")),
             Self::Destination(family) => write!(f, "{} daddr", family.pick("ip", "ip6")),
+            Self::NextHop(family) => write!(f, "rt {} nexthop", family.pick("ip", "ip6")),
             Self::HopLimit => f.write_str("ip6 hoplimit"),
             Self::SourcePort(transport) => write!(f, "{} sport", header(transport)),
             Self::DestinationPort(transport) => write!(f, "{} dport", header(transport)),

@@ -70,6 +70,8 @@ impl Ruleset {
             Match::Is { negated, operand: Operand::Value(Value::Loopback), .. } => {
                 (packet.interface == "lo") != *negated
             }
+            // The packet is taken to follow the route that the rule was made from.
+            Match::Is { field: Field::NextHop(_), .. } => true,
             Match::Is { field, negated, operand } => packet.value(*field).is_some_and(|value| {
                 *negated
                     != match (operand, value) {
@@ -119,7 +121,8 @@ impl Packet {
             return None;
         }
         Some(match field {
-            Field::InIndex | Field::OutIndex | Field::InName | Field::OutName | Field::Group => return None,
+            Field::InIndex | Field::OutIndex | Field::InName | Field::OutName => return None,
+            Field::Group | Field::NextHop(_) => return None,
             Field::Family => Value::Family(family),
             Field::Protocol => Value::Protocol(self.protocol),
             Field::Mark => Value::Mark(0),

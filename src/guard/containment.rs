@@ -1,0 +1,72 @@
+//! The checks that keep a tunnel's traffic off every other link. No pass outranks them.
+
+use super::Surroundings;
+use super::passes::{address_set, range_set};
+use crate::net::{Family, InterfacePattern};
+use crate::ruleset::{Base, Field, Hook, Match, Rule, Ruleset, Value, Verdict};
+
+pub const WIRE: &str = "wire";
+/// Just after source NAT, which can give a guest's packet the tunnel's address, or take it off the host's.
+const AFTER_NAT: i32 = 110;
+
+/// Ends a list of passes for a packet that is meant for a place behind a tunnel.
+pub fn to_tunnel_networks(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
+    let refusal = |family| {
+        let networks = range_set(table, "tunnel_networks", family, &around.tunnel_networks);
+        let towards = Field::Destination(family).within(networks);
+        Rule::new([towards], Verdict::Return, "a tunnel's network is reached by a tunnel only")
+    };
+    Family::BOTH.map(refusal).into()
+}
+
+/// A guest's link can go, and an access point can push a route to a guest's address. Either would send what the
+/// tunnel has for that guest to the ISP.
+pub fn replies_by_uplinks(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for uplink in &around.uplinks {
+        for family in Family::BOTH {
+            let set = range_set(table, "beside_uplinks", family, &around.beside_uplinks);
+            let elsewhere = Match::In { parts: vec![Field::Destination(family).into()], negated: true, set };
+            rules.push(Rule::new([uplink.is_left_by(), elsewhere], Verdict::Drop, "no guest is that way"));
+        }
+    }
+    rules
+}
+
+/// The last look at a packet, as it would be on the wire.
+pub fn add_wire_chain(table: &mut Ruleset, tunnels: &[&InterfacePattern], around: &Surroundings) {
+    let mut rules: Vec<_> =
+        tunnels.iter().map(|&tunnel| Rule::accept([Field::OutName.is(tunnel)], "into a tunnel")).collect();
+    rules.push(Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback"));
+    for family in Family::BOTH {
+        let addresses = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);
+        let from_tunnel = Field::Source(family).within(addresses);
+        rules.push(Rule::new([from_tunnel], Verdict::Drop, "from a tunnel's address, outside it"));
+    }
+    // The kernel sends one before the forward hook is asked, and a guest obeys it for minutes.
+    for family in Family::BOTH {
+        let redirect = Field::IcmpType(family).is(Value::Byte(family.pick(5, 137)));
+        rules.push(Rule::new([redirect], Verdict::Drop, "a redirect would send a guest round the guard"));
+    }
+    table.add_base_chain(WIRE, Base { hook: Hook::Postrouting, priority: AFTER_NAT, closed: false }, rules);
+}
+
+/// A neighbour that can reach the tunnel's address from outside can guess at connections inside it
+/// (CVE-2019-14899). This runs before connection tracking, whose answers would give as much away.
+pub fn hide_tunnel_addresses(
+    table: &mut Ruleset,
+    tunnels: &[&InterfacePattern],
+    trusted: &[InterfacePattern],
+    around: &Surroundings,
+) {
+    let inside = tunnels.iter().copied().chain(trusted);
+    let mut rules: Vec<_> =
+        inside.map(|link| Rule::accept([Field::InName.is(link)], "from inside")).collect();
+    rules.push(Rule::accept([Field::InIndex.is(Value::Loopback)], "loopback"));
+    for family in Family::BOTH {
+        let set = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);
+        let to_tunnel = Field::Destination(family).within(set);
+        rules.push(Rule::new([to_tunnel], Verdict::Drop, "to a tunnel's address from outside it"));
+    }
+    table.add_base_chain("prerouting", Base { hook: Hook::Prerouting, priority: -300, closed: false }, rules);
+}

@@ -1,0 +1,58 @@
+//! What the guard's rules need to know of the host itself.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::net::{Addresses, Endpoint, InterfacePattern};
+use crate::ruleset::{Field, Match, Value};
+
+#[derive(Clone, Debug, Default)]
+pub struct Surroundings {
+    pub detected_tunnels: Vec<InterfacePattern>,
+    /// Those that tunnels have or had.
+    pub tunnel_addresses: BTreeSet<IpAddr>,
+    /// The places that tunnels serve or served, their own addresses included.
+    pub tunnel_networks: Addresses,
+    pub local_routes: Vec<LocalRoute>,
+    /// The links that are no tunnels and have a default route.
+    pub uplinks: Vec<OtherLink>,
+    /// Where a guest that shares an uplink with the ISP can be.
+    pub beside_uplinks: Addresses,
+    pub endpoints: BTreeSet<Endpoint<IpAddr>>,
+    pub resolvers: BTreeSet<IpAddr>,
+    /// The resolvers that are not a tunnel's own.
+    pub outer_resolvers: BTreeSet<IpAddr>,
+    pub wireguard_addresses: BTreeSet<IpAddr>,
+    pub forwards_nothing: bool,
+}
+
+/// A private network's own route, by a link that is no tunnel.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LocalRoute {
+    pub gateway: Option<IpAddr>,
+    pub network: IpNet,
+    pub link: OtherLink,
+}
+
+/// A link that is no tunnel.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum OtherLink {
+    Named(InterfacePattern),
+    /// Its name is one that nft text cannot hold.
+    Numbered(u32),
+}
+
+impl OtherLink {
+    pub fn new(name: &str, index: u32) -> Self {
+        InterfacePattern::exactly(name).map_or(Self::Numbered(index), Self::Named)
+    }
+
+    pub(super) fn is_left_by(&self) -> Match {
+        match self {
+            Self::Named(name) => Field::OutName.is(name),
+            Self::Numbered(index) => Field::OutIndex.is(Value::Id(*index)),
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! What the links that are no tunnels lead to.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::Tunnels;
+use super::network::{Link, Network, Route};
+use crate::guard::{LocalRoute, OtherLink};
+use crate::net::Addresses;
+
+/// Each costs a rule. Those with no gateway come first.
+const MOST_LOCAL_ROUTES: usize = 1024;
+
+pub struct OtherLinks<'a> {
+    pub links: Vec<&'a Link>,
+    pub routes: Vec<(&'a Route, &'a Link)>,
+}
+
+impl<'a> OtherLinks<'a> {
+    pub fn of(network: &'a Network, tunnels: &Tunnels) -> Self {
+        let is_other = |link: &&Link| !tunnels.links.iter().any(|tunnel| tunnel.index == link.index);
+        let with_link = |route: &'a Route| Some((route, network.links.get(&route.link).filter(is_other)?));
+        Self {
+            links: network.links.values().filter(is_other).collect(),
+            routes: network.routes.iter().filter_map(with_link).collect(),
+        }
+    }
+
+    pub fn addresses(&self) -> BTreeSet<IpAddr> {
+        self.links.iter().flat_map(|link| link.routable_addresses()).collect()
+    }
+
+    pub fn local_routes(&self) -> Vec<LocalRoute> {
+        let private =
+            self.routes.iter().filter(|(route, _)| Addresses::private().includes(route.destination));
+        let routes: BTreeSet<_> = private
+            .map(|(route, link)| LocalRoute {
+                gateway: route.gateway,
+                network: route.destination,
+                link: OtherLink::new(&link.name, link.index),
+            })
+            .collect();
+        routes.into_iter().take(MOST_LOCAL_ROUTES).collect()
+    }
+
+    fn uplink_indexes(&self) -> BTreeSet<u32> {
+        let wide = self.routes.iter().filter(|(route, _)| route.destination.prefix_len() <= 1);
+        wide.map(|(route, _)| route.link).collect()
+    }
+
+    pub fn uplinks(&self) -> Vec<OtherLink> {
+        let indexes = self.uplink_indexes();
+        let uplinks = self.links.iter().filter(|link| indexes.contains(&link.index));
+        uplinks.map(|link| OtherLink::new(&link.name, link.index)).collect()
+    }
+
+    /// The uplinks' subnets and private routes. Another link's subnet is never among them, whatever is routed.
+    pub fn beside_uplinks(&self) -> Addresses {
+        let uplinks = self.uplink_indexes();
+        let is_beside = |route: &&Route| {
+            let is_subnet = route.gateway.is_none() && route.destination.prefix_len() > 1;
+            uplinks.contains(&route.link) && (is_subnet || Addresses::private().includes(route.destination))
+        };
+        let beside = self.routes.iter().map(|(route, _)| *route).filter(is_beside);
+        let inner = self.links.iter().filter(|link| link.up && !uplinks.contains(&link.index));
+        let inner_subnets = inner.flat_map(|link| link.addresses.iter().map(IpNet::trunc));
+        beside.map(|route| route.destination).collect::<Addresses>().without(&inner_subnets.collect())
+    }
+}

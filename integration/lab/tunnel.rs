@@ -5,8 +5,9 @@ use std::path::Path;
 use nix::sys::signal::Signal;
 
 use super::geo::CERTIFICATES;
-use super::{HOST, Lab, Node, Process, SERVER, WORK, eventually};
+use super::{GEO, HOST, Lab, Node, Process, SERVER, SITE, WORK, eventually};
 
+pub const INNER_SERVER: &str = "192.0.2.7";
 pub const WIREGUARD_MARK: u32 = 51820;
 
 /// The host's end. Dropping it kills the VPN client, and its link and routes go with it.
@@ -62,6 +63,34 @@ impl Lab {
             );
         }
         HOST.sh(&script);
+        Tunnel(client)
+    }
+
+    /// A second exit, which only the first one leads to. It has the internet's addresses too.
+    pub fn inner_exit(&self) -> (Node, Process) {
+        let far = Node::add("far");
+        self.vpn.forward();
+        self.vpn.sh("ip link add far0 type veth peer name eth0 netns far
+             ip addr add 192.0.2.1/24 dev far0; ip link set far0 up");
+        let server = wireguard_go(far, "exit1");
+        far.sh(&format!(
+            "cd {WORK}; ip addr add {INNER_SERVER}/24 dev eth0; ip link set eth0 up
+             ip route add default via 192.0.2.1; for a in {SITE} {GEO}; do ip addr add $a dev lo; done
+             wg set exit1 listen-port 51821 private-key server.key peer $(cat client.pub) allowed-ips 10.65.0.2
+             ip addr add 10.65.0.1/24 dev exit1; ip link set exit1 up"
+        ));
+        (far, server)
+    }
+
+    /// `wg1`, which runs inside `wg0` and takes all other traffic.
+    pub fn inner_wireguard(&self) -> Tunnel {
+        let client = wireguard_go(HOST, "wg1");
+        HOST.sh(&format!(
+            "cd {WORK}; wg set wg1 private-key client.key \
+                peer $(cat server.pub) endpoint {INNER_SERVER}:51821 allowed-ips 0.0.0.0/0
+             ip addr add 10.65.0.2/24 dev wg1; ip link set wg1 mtu 1340 up
+             ip route add 128.0.0.0/1 dev wg1 table 51820; ip route replace {INNER_SERVER} dev wg0 table 51820"
+        ));
         Tunnel(client)
     }
 

@@ -171,3 +171,38 @@ fn in_a_pause_the_probe_still_never_asks_by_the_uplink() {
         assert!(dezhban("resume").contains("full-block"));
     });
 }
+
+#[test]
+fn an_outer_exits_answer_never_reopens_the_blocked_tunnel_inside_it() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_outer_server, (far, _inner_server)) = (lab.wireguard_server(), lab.inner_exit());
+        let (_outer, inner) = (lab.wireguard(), lab.inner_wireguard());
+        let (outer_geo, inner_geo) = (Geo::start(lab.vpn, 80, "DE"), Geo::start(far, 80, "IR"));
+        let (at_exit, flood) = (Counter::new(far, "inet", "prerouting", FLOOD), Flood::steady(HOST, SITE));
+        at_exit.grows();
+        let endpoints = ["203.0.113.7:51820/udp", "192.0.2.7:51821/udp"];
+        let config = json!({ "vpn": { "tunnelInterfaces": ["wg0", "wg1"], "endpoints": endpoints } });
+        let mut daemon = Daemon::start(&guard(polling(config)));
+        daemon.reaches("full-block");
+        inner_geo.fails();
+        at_exit.stops(&flood);
+        let before = at_exit.packets();
+        outer_geo.is_asked(8);
+        assert!(dezhban("status").contains("wg1 must be found in an allowed country"));
+        daemon.end(SIGKILL);
+        let daemon = Daemon::restart();
+        let started = std::time::Instant::now();
+        // Longer than a new daemon waits for a silent exit.
+        eventually("the grace is over", || started.elapsed().as_secs() > 16);
+        outer_geo.is_asked(8);
+        assert_eq!((at_exit.packets(), &status()["posture"]), (before, &json!("full-block")));
+
+        inner_geo.says("DE");
+        at_exit.grows();
+        inner_geo.says("IR");
+        daemon.reaches("full-block");
+        inner.dies();
+        daemon.reaches("guard");
+    });
+}

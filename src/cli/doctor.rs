@@ -148,12 +148,8 @@ fn kernel_support(config: &Config, surroundings: &Surroundings) -> Vec<Finding> 
         findings.push(Leak.finding("kernel", message, "boot with systemd.unified_cgroup_hierarchy=1"));
     }
     let mode = if config.guard.policy.guards_vpn { Mode::Guard } else { Mode::Legacy };
-    let stance = Stance {
-        mode,
-        passage: Passage::Closed,
-        paused_until: Some(std::time::SystemTime::now()),
-        reverts_at: None,
-    };
+    let stance =
+        Stance { paused_until: Some(std::time::SystemTime::now()), ..Stance::new(mode, Passage::Closed) };
     let (lists, cgroups, ledger) = (&Lists::default(), &Default::default(), &Default::default());
     let inputs = Inputs { config, lists, stance: &stance, surroundings, cgroups, ledger };
     let tried = Kernel::open().and_then(|mut kernel| {

@@ -256,11 +256,11 @@ impl Case<'_> {
             .iter()
             .flat_map(|state| &state.tunnels)
             .any(|tunnel| tunnel.name == self.connection.interface && !tunnel.passed);
+        let mode = if settings.policy.guards_vpn { Mode::Guard } else { Mode::Legacy };
+        let passage = if posture.is_blocked() || is_unverified { Passage::Closed } else { Passage::Open };
         let stance = Stance {
-            mode: if settings.policy.guards_vpn { Mode::Guard } else { Mode::Legacy },
-            passage: if posture.is_blocked() || is_unverified { Passage::Closed } else { Passage::Open },
             paused_until: (posture == Posture::Paused).then(|| SystemTime::now() + Duration::from_secs(60)),
-            reverts_at: None,
+            ..Stance::new(mode, passage)
         };
         let table = guard::ruleset(settings, &stance, self.surroundings);
         let Some(rule) = guard::decisive_rule(&table, &self.leaving()) else {

@@ -88,7 +88,7 @@ pub async fn rules(
     let inputs = Inputs {
         config,
         lists,
-        stance: &Stance { mode, passage, paused_until: None, reverts_at: None },
+        stance: &Stance::new(mode, passage),
         surroundings: &survey.surroundings(&settings.vpn),
         cgroups: &tree.map(|tree| tree.locate(&config.firewall.apps, &mut |_| {})).unwrap_or_default(),
         ledger: &Ledger::default(),

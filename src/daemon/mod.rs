@@ -224,17 +224,24 @@ impl Daemon {
         self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned()
     }
 
+    fn stance(&self) -> Stance {
+        let leads_everywhere = |index| self.survey.tunnels.default_routes().any(|route| route.link == index);
+        Stance {
+            mode: self.machine.mode(),
+            passage: self.machine.passage(),
+            paused_until: self.machine.paused_until().map(|until| self.clock.wall(until)),
+            reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
+            refused: self.machine.refused(leads_everywhere),
+            carriers: self.machine.carriers(),
+        }
+    }
+
     /// The tables, and the firewall's part of them.
     fn tables(&self) -> (Tables, Ruleset) {
         if self.machine.is_off() {
             return Default::default();
         }
-        let stance = Stance {
-            mode: self.machine.mode(),
-            passage: self.machine.passage(),
-            paused_until: self.machine.paused_until().map(|until| self.clock.wall(until)),
-            reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
-        };
+        let stance = self.stance();
         let (config, sources) = (&self.choice.config, &self.sources);
         let surroundings = &self.survey.surroundings(&config.guard.vpn);
         let inputs = table::Inputs {

@@ -78,6 +78,7 @@ pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
         off: switch.is_some_and(|switch| !switch.armed),
         memory,
         pause_left: by_clock.min(by_kernel),
+        refused: table.iter().flat_map(|table| table.indexes(guard::REFUSED)).collect(),
         verified: table.iter().flat_map(|table| table.indexes(guard::VERIFIED)).collect(),
     }
 }

@@ -4,7 +4,7 @@ use tracing::{error, info, warn};
 
 use super::state::{Tunnel, timestamp};
 use super::{Daemon, Notice, State, notify};
-use crate::guard::{Passage, Posture};
+use crate::guard::Posture;
 use crate::links::LinkKind;
 use crate::text::printable;
 
@@ -48,7 +48,7 @@ impl Daemon {
             Ok(fingerprint) => State {
                 mode: Some(machine.mode()),
                 posture: Some(posture),
-                reason: machine.reason(),
+                reason: self.reason(),
                 enforcing: !matches!(posture, Posture::Paused | Posture::Off),
                 endpoints: self.survey.endpoints(&settings.vpn).iter().map(ToString::to_string).collect(),
                 paused_until: machine.paused_until().map(wall),
@@ -66,6 +66,20 @@ impl Daemon {
                 endpoints: self.state.endpoints.clone(),
                 ..state
             },
+        }
+    }
+
+    /// Among several tunnels, the machine's reason does not say which is meant.
+    fn reason(&self) -> String {
+        let (refused, tunnels) = (self.stance().refused, &self.survey.tunnels);
+        let names =
+            tunnels.up().filter(|link| refused.contains(&link.index)).map(|link| printable(&link.name));
+        match names.collect::<Vec<_>>().join(" and ") {
+            names if names.is_empty() || tunnels.up().count() < 2 => self.machine.reason(),
+            names => format!(
+                "{}; {names} must be found in an allowed country, or be taken down",
+                self.machine.reason()
+            ),
         }
     }
 
@@ -87,12 +101,8 @@ impl Daemon {
         if !settings.policy.guards_vpn {
             return Vec::new();
         }
-        let (passage, links) = (self.machine.passage(), &self.survey.tunnels.links);
-        let is_passed = |index| match &passage {
-            Passage::Open => true,
-            Passage::Verified(indexes) => indexes.contains(&index),
-            Passage::Closed => false,
-        };
+        let (stance, links) = (self.stance(), &self.survey.tunnels.links);
+        let is_passed = |index| stance.passes(index);
         let present = links.iter().map(|link| Tunnel {
             name: link.name.clone(),
             up: link.up,

@@ -52,6 +52,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Chain(guard::OUTPUT.into()),
                 Object::Set(guard::PAUSE.into()),
                 Object::Set(guard::VERIFIED.into()),
+                Object::Set(guard::REFUSED.into()),
             ];
             let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
             let choice = recall::config(&location, store, !tables.is_empty())?;

@@ -3,7 +3,7 @@
 use super::Surroundings;
 use super::passes::{address_set, range_set};
 use crate::net::{Family, InterfacePattern};
-use crate::ruleset::{Base, Field, Hook, Match, Rule, Ruleset, Value, Verdict};
+use crate::ruleset::{Base, Field, Hook, Rule, Ruleset, Value, Verdict};
 
 pub const WIRE: &str = "wire";
 /// Just after source NAT, which can give a guest's packet the tunnel's address, or take it off the host's.
@@ -26,7 +26,7 @@ pub fn replies_by_uplinks(table: &mut Ruleset, around: &Surroundings) -> Vec<Rul
     for uplink in &around.uplinks {
         for family in Family::BOTH {
             let set = range_set(table, "beside_uplinks", family, &around.beside_uplinks);
-            let elsewhere = Match::In { parts: vec![Field::Destination(family).into()], negated: true, set };
+            let elsewhere = Field::Destination(family).outside(set);
             rules.push(Rule::new([uplink.is_left_by(), elsewhere], Verdict::Drop, "no guest is that way"));
         }
     }

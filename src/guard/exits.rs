@@ -50,6 +50,10 @@ struct Standing {
     answered_last: bool,
     allowed_in_a_row: u32,
     verified: bool,
+    /// The blocked country that it was read in. Only its own answers take that back, and silence does not.
+    forbidden: Option<Country>,
+    /// The guard has closed because of it, and it has not had enough allowed readings since.
+    refused: bool,
 }
 
 #[derive(Debug)]
@@ -89,6 +93,33 @@ impl Judge {
         self.exits.iter_mut().for_each(|(exit, standing)| standing.verified |= indexes.contains(&exit.index));
     }
 
+    /// Takes over what an earlier daemon had refused.
+    pub fn refuse(&mut self, indexes: &BTreeSet<u32>) {
+        for (_, standing) in self.exits.iter_mut().filter(|(exit, _)| indexes.contains(&exit.index)) {
+            standing.refused = true;
+            if let Verdict::Forbidden(country) = self.verdict {
+                standing.forbidden = Some(country);
+            }
+        }
+    }
+
+    /// An overlay or an office VPN never answers, so silence is held only against a tunnel that leads everywhere.
+    pub fn refused(&self, leads_everywhere: impl Fn(u32) -> bool) -> BTreeSet<u32> {
+        let is_refused = |(exit, standing): &(&Exit, &Standing)| {
+            standing.refused && (standing.forbidden.is_some() || leads_everywhere(exit.index))
+        };
+        self.exits.iter().filter(is_refused).map(|(exit, _)| exit.index).collect()
+    }
+
+    /// While the guard is closed: the allowed exits, through which another tunnel may have to run to be read.
+    pub fn carriers(&self) -> BTreeSet<u32> {
+        if self.verdict == Verdict::Allowed || self.exits.len() < 2 {
+            return BTreeSet::new();
+        }
+        let allowed = self.exits.iter().filter(|(_, standing)| standing.allowed_in_a_row > 0);
+        allowed.map(|(exit, _)| exit.index).collect()
+    }
+
     pub fn is_asking(&self) -> bool {
         self.due.is_none()
     }
@@ -117,7 +148,14 @@ impl Judge {
         if moot && !policy.sealed {
             (self.verdict, self.streak) = (Verdict::Allowed, 0);
         }
-        self.exits.values_mut().for_each(|standing| standing.allowed_in_a_row = 0);
+        for standing in self.exits.values_mut() {
+            standing.allowed_in_a_row = 0;
+            if !policy.sealed {
+                standing.forbidden.take_if(|country| !policy.blocked_countries.contains(country));
+                standing.refused &=
+                    standing.forbidden.is_some() || policy.fail_closed && policy.checks_exits();
+            }
+        }
         self.restart(now);
     }
 
@@ -134,10 +172,12 @@ impl Judge {
         self.restart(now);
     }
 
-    /// Treats every exit as new.
+    /// Forgets all that speaks for each exit.
     pub fn distrust(&mut self, now: Moment) {
         for standing in self.exits.values_mut() {
-            *standing = Standing { grace_until: Some(now + GRACE), ..Standing::default() };
+            let (forbidden, refused) = (standing.forbidden, standing.refused);
+            *standing =
+                Standing { grace_until: Some(now + GRACE), forbidden, refused, ..Standing::default() };
         }
         self.restart(now);
     }
@@ -155,16 +195,30 @@ impl Judge {
     }
 
     pub fn read(&mut self, samples: &[(Exit, Sample)], policy: &Policy, now: Moment) {
-        let mut verifying = false;
+        let (is_closed, mut on_its_way) = (self.verdict != Verdict::Allowed, false);
+        // The country of an exit that was forbidden and has not answered now, and whether it was asked.
+        let mut silent = None;
         for (exit, standing) in &mut self.exits {
             let own: Vec<_> =
                 samples.iter().filter(|(of, _)| of == exit).map(|(_, sample)| *sample).collect();
-            verifying |= standing.read(summarise(&own, policy), policy, now);
+            let found = summarise(&own, policy);
+            standing.read(found, policy, now);
+            if found == Some(Verdict::Allowed) {
+                on_its_way |=
+                    policy.verifies_tunnels() && !standing.verified || standing.refused && !is_closed;
+            } else if let Some(country) = standing.forbidden {
+                standing.refused |= is_closed;
+                silent = Some((country, found.is_some()));
+            }
         }
         let waiting = self.exits.values().any(|standing| standing.grace_until.is_some());
         let all: Vec<_> = samples.iter().map(|(_, sample)| *sample).collect();
         let found = summarise(&all, policy);
         let reading = match found {
+            Some(Verdict::Allowed) if silent.is_some() => {
+                let failed = silent.filter(|&(_, was_asked)| was_asked && policy.fail_closed);
+                failed.map(|(country, _)| Verdict::Forbidden(country))
+            }
             // The exit that has yet to answer may be the forbidden one.
             Some(Verdict::Allowed) if waiting && self.verdict != Verdict::Allowed => None,
             Some(Verdict::Unknown) if waiting || !policy.fail_closed => None,
@@ -180,7 +234,7 @@ impl Judge {
             self.hurried = false;
         }
         let eager = self.hurried || matches!(self.verdict, Verdict::Unknown | Verdict::Unchecked);
-        let wait = if unsettled && eager || verifying && policy.verifies_tunnels() {
+        let wait = if unsettled && eager || on_its_way {
             Duration::ZERO
         } else if waiting || self.outdated || found.is_none() && eager {
             RETRY
@@ -204,7 +258,9 @@ impl Judge {
             (self.verdict, self.streak) = (reading, 0);
             if reading != Verdict::Allowed {
                 for standing in self.exits.values_mut() {
-                    (standing.verified, standing.allowed_in_a_row) = (false, 0);
+                    standing.verified = false;
+                    standing.allowed_in_a_row = 0;
+                    standing.refused |= reading == Verdict::Unknown || standing.forbidden.is_some();
                 }
             }
         }
@@ -212,10 +268,9 @@ impl Judge {
 }
 
 impl Standing {
-    /// Returns whether this exit came a step nearer to being verified, and needs more.
-    fn read(&mut self, found: Option<Verdict>, policy: &Policy, now: Moment) -> bool {
+    fn read(&mut self, found: Option<Verdict>, policy: &Policy, now: Moment) {
         self.grace_until = self.grace_until.filter(|&until| now < until);
-        let Some(found) = found else { return false };
+        let Some(found) = found else { return };
         self.answered_last = found != Verdict::Unknown;
         if self.answered_last {
             self.grace_until = None;
@@ -225,8 +280,15 @@ impl Standing {
         } else if self.answered_last || policy.fail_closed {
             self.allowed_in_a_row = 0;
         }
-        self.verified |= self.allowed_in_a_row >= policy.hysteresis;
-        found == Verdict::Allowed && !self.verified
+        if self.allowed_in_a_row >= policy.hysteresis {
+            self.verified = true;
+            self.refused = false;
+        }
+        match found {
+            Verdict::Forbidden(country) => self.forbidden = Some(country),
+            Verdict::Allowed if !self.refused => self.forbidden = None,
+            _ => {}
+        }
     }
 }
 

@@ -60,6 +60,7 @@ pub struct Resumed {
     pub memory: Memory,
     pub pause_left: Option<Duration>,
     pub verified: BTreeSet<u32>,
+    pub refused: BTreeSet<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +87,8 @@ impl Machine {
         let mut judge = Judge::new(resumed.memory.verdict, &policy, now);
         judge.set_exits(exits, now);
         judge.trust(&resumed.verified);
+        judge.refuse(&resumed.refused);
+        judge.adopt(&policy, now);
         let mut machine = Self {
             switch: Switch::Armed,
             manual_block: resumed.memory.manual_block,
@@ -198,6 +201,16 @@ impl Machine {
         } else {
             Passage::Open
         }
+    }
+
+    /// The tunnels that stay closed whatever the others answer.
+    pub fn refused(&self, leads_everywhere: impl Fn(u32) -> bool) -> BTreeSet<u32> {
+        self.judge.refused(leads_everywhere)
+    }
+
+    /// The closed tunnels through which the endpoints can be reached.
+    pub fn carriers(&self) -> BTreeSet<u32> {
+        if self.manual_block { BTreeSet::new() } else { self.judge.carriers() }
     }
 
     pub fn mode(&self) -> Mode {

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 pub use self::exits::{Exit, Sample, Verdict};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::rules::{
-    OUTPUT, PAUSE, PROBE_MARK, Stance, VERIFIED, decisive_rule, exemptions, posture_in, ruleset,
+    OUTPUT, PAUSE, PROBE_MARK, REFUSED, Stance, VERIFIED, decisive_rule, exemptions, posture_in, ruleset,
 };
 pub use self::settings::{Allowlist, Client, Policy, Settings, Vpn};
 pub use self::surroundings::{LocalRoute, OtherLink, Surroundings};

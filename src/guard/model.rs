@@ -16,6 +16,8 @@ struct Model {
     /// Since the last forbidden reading, or the last change of exits.
     allowed: u32,
     allowed_by_exit: BTreeMap<Exit, u32>,
+    /// Read as forbidden while closed, and not often enough as allowed since.
+    refused: BTreeSet<Exit>,
     forbidden_in_a_row: u32,
     blocked_by_hand: bool,
     may_be_paused_until: Moment,
@@ -125,7 +127,17 @@ fn nothing_opens_without_a_command_or_enough_allowed_readings() {
             if matches!(event, Event::Woke) {
                 earned.clear();
             }
+            let was_asking = model.asking;
             model.note(&event, &policy, now, is_off);
+            if let (Event::Located(samples), true) = (&event, was_asking) {
+                let forbidden = samples.iter().filter(|(_, sample)| *sample == located("IR"));
+                model
+                    .refused
+                    .extend(forbidden.map(|(exit, _)| exit).filter(|_| verdict_before != Verdict::Allowed));
+                model
+                    .refused
+                    .retain(|exit| model.allowed_by_exit.get(exit).is_none_or(|n| *n < policy.hysteresis));
+            }
             earned.extend(
                 model.allowed_by_exit.iter().filter(|(_, n)| **n >= policy.hysteresis).map(|(exit, _)| *exit),
             );
@@ -151,6 +163,7 @@ fn nothing_opens_without_a_command_or_enough_allowed_readings() {
             );
             if verdict_before != Verdict::Allowed && machine.memory().verdict == Verdict::Allowed {
                 assert!(model.allowed >= policy.hysteresis, "{at}: opened after {} readings", model.allowed);
+                assert!(model.refused.is_disjoint(&model.exits), "{at}: opened by another exit");
                 recoveries += 1;
             }
             for index in verified(&passage) {

@@ -2,6 +2,7 @@
 //!
 //! No chain passes established flows, so one that began before the guard, or in a pause, is cut.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
@@ -15,6 +16,7 @@ pub const PROBE_MARK: u32 = 0x6400_0d2b;
 
 pub const OUTPUT: &str = "output";
 pub const PAUSE: &str = "pause";
+pub const REFUSED: &str = "refused";
 pub const VERIFIED: &str = "verified";
 
 /// What the posture machine has decided.
@@ -24,6 +26,26 @@ pub struct Stance {
     pub passage: Passage,
     pub paused_until: Option<SystemTime>,
     pub reverts_at: Option<SystemTime>,
+    /// By index, the tunnels that no passage opens.
+    pub refused: BTreeSet<u32>,
+    /// By index, the closed tunnels that another tunnel may run through.
+    pub carriers: BTreeSet<u32>,
+}
+
+impl Stance {
+    /// With no timer running, and nothing known of single tunnels.
+    pub fn new(mode: Mode, passage: Passage) -> Self {
+        let (refused, carriers) = Default::default();
+        Self { mode, passage, paused_until: None, reverts_at: None, refused, carriers }
+    }
+
+    pub fn passes(&self, index: u32) -> bool {
+        match &self.passage {
+            Passage::Open => !self.refused.contains(&index),
+            Passage::Verified(indexes) => indexes.contains(&index),
+            Passage::Closed => false,
+        }
+    }
 }
 
 pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings) -> Ruleset {
@@ -80,17 +102,23 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         tunnels.iter().map(|&tunnel| Rule::new([field.is(tunnel)], verdict.clone(), comment)).collect()
     };
     if let Passage::Verified(indexes) = &stance.passage {
-        table.add_set(VERIFIED, Set::of(Kind::Interface, indexes.iter().copied().map(Value::Id)));
+        table.add_set(VERIFIED, links(indexes));
+    }
+    // Also where no rule needs it, since a starting daemon reads it.
+    if !stance.refused.is_empty() {
+        table.add_set(REFUSED, links(&stance.refused));
     }
     // A re-created link keeps its name but not its index, so it is closed without the daemon's help.
     let on_passed_tunnels = |name: Field, index: Field, verdict: Verdict, comment: &str| {
         let mut rules = on_tunnels(name, verdict, comment);
-        match stance.passage {
-            Passage::Open => {}
-            Passage::Verified(_) => {
-                rules.iter_mut().for_each(|rule| rule.matches.push(index.within(VERIFIED)))
-            }
-            Passage::Closed => rules.clear(),
+        let condition = match stance.passage {
+            Passage::Open if stance.refused.is_empty() => return rules,
+            Passage::Open => index.outside(REFUSED),
+            Passage::Verified(_) => index.within(VERIFIED),
+            Passage::Closed => return Vec::new(),
+        };
+        for rule in &mut rules {
+            rule.matches.push(condition.clone());
         }
         rules
     };
@@ -126,8 +154,13 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         lan.clone(),
         passes::exceptions(table, vpn),
     ];
-    let closed_tunnel =
-        [vec![Rule::accept([probe()], "the probe")], pause.clone(), provider_dns, endpoint_dns];
+    let closed_tunnel = [
+        vec![Rule::accept([probe()], "the probe")],
+        pause.clone(),
+        provider_dns,
+        endpoint_dns,
+        inner_tunnels(table, stance, &endpoints),
+    ];
     let mut from_tunnel = Vec::new();
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
@@ -215,6 +248,23 @@ fn pause(table: &mut Ruleset, stance: &Stance) -> Vec<Rule> {
     let families = Family::BOTH.map(|family| (vec![Value::Family(family)], until));
     let set = table.add_set(PAUSE, Set::Timed(vec![Kind::Family], families.into()));
     vec![Rule::accept([Field::Family.within(set), Match::Before(until)], "paused")]
+}
+
+/// Without this, a block would cut a tunnel that runs inside another, and its exit could never be read again.
+fn inner_tunnels(table: &mut Ruleset, stance: &Stance, endpoints: &[Rule]) -> Vec<Rule> {
+    if stance.carriers.is_empty() {
+        return Vec::new();
+    }
+    let carrier = Field::OutIndex.within(table.add_set("carriers", links(&stance.carriers)));
+    let through_carrier = |rule: &Rule| {
+        let matches = [carrier.clone()].into_iter().chain(rule.matches.iter().cloned());
+        Rule::accept(matches, "a tunnel inside one whose exit is allowed")
+    };
+    endpoints.iter().map(through_carrier).collect()
+}
+
+fn links(indexes: &BTreeSet<u32>) -> Set {
+    Set::of(Kind::Interface, indexes.iter().copied().map(Value::Id))
 }
 
 fn probe() -> Match {

@@ -41,13 +41,16 @@ impl Story {
         self.asking |= self.machine.handle(event, self.now).contains(&Effect::Locate);
     }
 
-    /// Waits for the next lookup, and answers it.
-    fn answer(&mut self, sample: Sample) {
+    fn await_lookup(&mut self) {
         while !self.asking {
             self.now = self.machine.wake_at().unwrap();
             self.tell(Event::Tick);
         }
         self.asking = false;
+    }
+
+    fn answer(&mut self, sample: Sample) {
+        self.await_lookup();
         self.tell(Event::Located(vec![(TUNNEL, sample)]));
     }
 
@@ -130,4 +133,63 @@ fn emptying_the_list_opens_at_once_but_a_block_by_hand_stays() {
     assert_eq!((story.machine.posture(), story.machine.wake_at()), (Posture::FullBlock, None));
     story.tell(Event::Command(Command::Unblock));
     assert_eq!(story.machine.posture(), Posture::Guard);
+}
+
+const OTHER: Exit = Exit { index: 8, generation: 2 };
+
+impl Story {
+    fn with_two_tunnels(policy: Policy) -> Self {
+        let mut story = Self::with_new_tunnel(policy);
+        story.tell(Event::Exits([TUNNEL, OTHER].into()));
+        story
+    }
+
+    /// Answers this many lookups, for the first tunnel and for the other.
+    fn answer_both(&mut self, times: usize, first: Sample, other: Sample) {
+        for _ in 0..times {
+            self.await_lookup();
+            self.tell(Event::Located(vec![(TUNNEL, first), (OTHER, other)]));
+        }
+    }
+}
+
+#[test]
+fn another_exits_answer_never_reopens_a_forbidden_one() {
+    for fail_closed in [true, false] {
+        let mut story = Story::with_two_tunnels(Policy { fail_closed, ..refusing_iran() });
+        story.answer_both(3, located("IR"), located("DE"));
+        story.answer_both(20, Sample::Failed, located("DE"));
+        story.tell(Event::Woke);
+        story.answer_both(60, Sample::Failed, located("DE"));
+        story.answer_both(2, located("DE"), located("DE"));
+        assert_eq!(
+            (story.machine.posture(), story.machine.refused(|_| false)),
+            (Posture::FullBlock, [7].into())
+        );
+        story.answer_both(1, located("DE"), located("DE"));
+        assert_eq!((story.machine.posture(), story.machine.refused(|_| true)), (Posture::Guard, [].into()));
+    }
+}
+
+#[test]
+fn a_forbidden_exit_that_answers_only_now_and_then_is_cut_beside_an_allowed_one() {
+    let mut story = Story::with_two_tunnels(refusing_iran());
+    for sample in [located("IR"), Sample::Failed, located("IR")] {
+        story.answer_both(1, sample, located("DE"));
+    }
+    assert_eq!(story.machine.posture(), Posture::FullBlock);
+    story.answer_both(1, Sample::Failed, located("DE"));
+    assert_eq!(story.machine.carriers(), [8].into());
+}
+
+#[test]
+fn after_a_block_for_silence_only_the_tunnel_that_answers_opens() {
+    let mut story = Story::with_two_tunnels(refusing_iran());
+    story.answer_both(1, located("DE"), located("DE"));
+    story.answer_both(3, Sample::Failed, Sample::Failed);
+    story.answer_both(3, Sample::Failed, located("DE"));
+    assert_eq!((story.machine.posture(), story.machine.refused(|_| true)), (Posture::Guard, [7].into()));
+    assert_eq!(story.machine.refused(|_| false), [].into());
+    story.answer_both(3, located("DE"), located("DE"));
+    assert_eq!(story.machine.refused(|_| true), [].into());
 }

@@ -116,6 +116,10 @@ impl Field {
         Match::joined(&[self], set.into())
     }
 
+    pub fn outside(self, set: impl Into<String>) -> Match {
+        Match::In { parts: vec![self.into()], negated: true, set: set.into() }
+    }
+
     /// The family that a packet must have for this field to exist.
     pub fn family(self) -> Option<Family> {
         match self {

@@ -23,6 +23,9 @@ use crate::ruleset::{Chain, Rule, Set};
 /// An attribute's length has 16 bits, which this many of the largest elements stay within.
 const ELEMENTS_PER_MESSAGE: usize = 1000;
 
+/// Well within the send buffer that a socket has by default.
+const PIECE: usize = 128 << 10;
+
 /// An empty batch: the marker that begins one, and the marker that ends it.
 static MARKERS: LazyLock<Vec<u8>> = LazyLock::new(|| rustables::Batch::new().finalize().as_slice().into());
 
@@ -43,6 +46,11 @@ impl Batch {
         self.last_message.is_none()
     }
 
+    /// In bytes, once it is finished.
+    pub fn len(&self) -> usize {
+        self.bytes.len() + HEADERS
+    }
+
     pub fn finish(self) -> Vec<u8> {
         let mut bytes = self.rehearsal();
         bytes.extend(&MARKERS[HEADERS..]);
@@ -57,6 +65,18 @@ impl Batch {
             set_flags(&mut self.bytes[last..], |flags| flags | NLM_F_ACK);
         }
         self.bytes
+    }
+
+    /// The same messages in several batches, for where the whole is too large to send.
+    pub fn in_pieces(self) -> Vec<Self> {
+        let mut pieces = vec![Self::new()];
+        for message in messages(&self.bytes[HEADERS..]).map(NetlinkBuffer::into_inner) {
+            if pieces.last().is_some_and(|piece| piece.bytes.len() + message.len() > PIECE) {
+                pieces.push(Self::new());
+            }
+            pieces.last_mut().expect("there is a first").push(message);
+        }
+        pieces
     }
 
     fn push(&mut self, message: &[u8]) {

@@ -116,6 +116,18 @@ impl<'a> Delta<'a> {
         });
     }
 
+    /// Moves the making of every new set and inner chain into a batch to be sent beforehand. No packet meets them
+    /// until a base chain leads there, so that batch may be sent in pieces.
+    pub fn prepare_all(&mut self, place: Place, earlier: &mut Batch) {
+        let is_new_inner_chain = |(chain, exists): &mut (&Chain, bool)| !*exists && chain.base.is_none();
+        let new = Self {
+            chains: self.chains.extract_if(.., is_new_inner_chain).collect(),
+            sets: self.sets.extract_if(.., |(_, _, was)| matches!(was, Was::Absent)).collect(),
+            ..Self::default()
+        };
+        new.write(place, earlier);
+    }
+
     pub fn write(&self, place: Place, batch: &mut Batch) {
         let table = place.table;
         // Nothing can be deleted while a rule refers to it.

@@ -85,6 +85,15 @@ pub struct Edits {
     pub add: Vec<(Key, Option<Duration>)>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rewrite {
+    /// In place, which keeps counters and timers.
+    Mend,
+    MendInPieces,
+    /// The whole table, which also clears objects that mending does not know.
+    Replace,
+}
+
 /// One of our tables.
 #[derive(Clone, Copy)]
 struct Place {
@@ -167,7 +176,11 @@ impl Kernel {
             false,
             ruleset,
         );
-        self.socket.transact(&batch.rehearsal())
+        match self.socket.transact(&batch.rehearsal()) {
+            // A commit would go in pieces, which a rehearsal cannot.
+            Err(error) if is_too_large(&error) => Ok(()),
+            result => result,
+        }
     }
 
     /// Whether `tables` is what was last committed, with no doubt raised since.
@@ -180,18 +193,31 @@ impl Kernel {
         self.installed = None;
     }
 
-    /// If the kernel refuses, the rules in force stay. Mending in place keeps counters and timers, and replacing
-    /// the table also clears objects that mending does not know.
+    /// If the kernel refuses, the rules in force stay.
     pub fn commit(&mut self, new: &Tables, acknowledged: impl FnOnce()) -> io::Result<Commit> {
         let old = self.installed.take();
         let swapped = old.as_ref().is_some_and(|old| self.swap(old, new).is_ok());
         if !swapped {
             self.unread = None;
-            self.rewrite(new, true).or_else(|_| self.rewrite(new, false))?;
+            self.restore(new)?;
         }
         acknowledged();
         self.installed = Some(new.clone());
         Ok(if swapped { Commit::Swapped } else { Commit::Restored })
+    }
+
+    fn restore(&mut self, new: &Tables) -> io::Result<()> {
+        match self.rewrite(new, Rewrite::Mend) {
+            Ok(()) => Ok(()),
+            // A copy is built beside the rules in force and takes over in one step. Then the copy is replaced in
+            // the same way, so that everything has its usual name.
+            Err(error) if is_too_large(&error) => {
+                let copy = Tables { whole: new.whole.renamed(), guard: new.guard.renamed() };
+                self.rewrite(&copy, Rewrite::MendInPieces)?;
+                self.rewrite(new, Rewrite::MendInPieces)
+            }
+            Err(_) => self.rewrite(new, Rewrite::Replace),
+        }
     }
 
     fn swap(&mut self, old: &Tables, new: &Tables) -> io::Result<()> {
@@ -212,31 +238,44 @@ impl Kernel {
         self.send(batch)
     }
 
-    fn rewrite(&mut self, new: &Tables, mend: bool) -> io::Result<()> {
+    fn rewrite(&mut self, new: &Tables, how: Rewrite) -> io::Result<()> {
         let (mut earlier, mut batch) = (Batch::new(), Batch::new());
         for place in self.places.clone() {
             let ruleset = new.at(place);
             let held = Held::read(&mut self.socket, place.table, &|object| is_read_back(ruleset, object))?;
             // An orphan has lost its owner flag, and asking for the flag again adopts it.
-            let fits = |held: &&Held| {
+            let fits = |held: &Held| {
                 held.flags == place.flags
                     || held.flags == TableFlags::Persisent && place.flags.contains(held.flags)
             };
-            let mendable = held.as_ref().filter(fits).filter(|_| mend && !ruleset.is_empty());
-            match mendable.and_then(|held| Delta::against(held, ruleset, place, false)) {
-                Some(mut delta) => {
-                    earlier.add_table(place.table, place.flags.bits());
-                    delta.prepare(place, &mut earlier);
-                    delta.write(place, &mut batch);
-                }
-                None => replace(&mut batch, place, held.is_some(), ruleset),
+            let nothing = Ruleset::default();
+            let mending = match &held {
+                _ if how == Rewrite::Replace || ruleset.is_empty() => None,
+                Some(held) if fits(held) => Delta::against(held, ruleset, place, false),
+                None if how == Rewrite::MendInPieces => Delta::between(&nothing, ruleset),
+                _ => None,
+            };
+            let Some(mut delta) = mending else {
+                replace(&mut batch, place, held.is_some(), ruleset);
+                continue;
+            };
+            earlier.add_table(place.table, place.flags.bits());
+            if how == Rewrite::MendInPieces {
+                delta.prepare_all(place, &mut earlier);
+            } else {
+                delta.prepare(place, &mut earlier);
             }
+            delta.write(place, &mut batch);
         }
-        self.send(earlier)?;
+        if how == Rewrite::MendInPieces {
+            self.send_in_pieces(earlier)?;
+        } else {
+            self.send(earlier)?;
+        }
         self.send(batch)
     }
 
-    /// In one batch. A set that the ruleset no longer has is passed over.
+    /// In one batch, where that can be sent. A set that the ruleset no longer has is passed over.
     pub fn edit(&mut self, sets: impl IntoIterator<Item = (String, Edits)>) -> io::Result<()> {
         let mut batch = Batch::new();
         for (set, edits) in sets {
@@ -251,7 +290,7 @@ impl Kernel {
             batch.delete_elements(TABLE, &set, edits.remove.iter().map(Element::of));
             batch.add_elements(TABLE, &set, edits.add.iter().map(|(key, left)| Element::timed(key, *left)));
         }
-        self.send(batch)
+        if self.socket.can_send(batch.len()) { self.send(batch) } else { self.send_in_pieces(batch) }
     }
 
     /// Takes these labels off every tracked connection.
@@ -272,6 +311,10 @@ impl Kernel {
 
     fn send(&mut self, batch: Batch) -> io::Result<()> {
         if batch.is_empty() { Ok(()) } else { self.socket.transact(&batch.finish()) }
+    }
+
+    fn send_in_pieces(&mut self, batch: Batch) -> io::Result<()> {
+        batch.in_pieces().into_iter().try_for_each(|piece| self.send(piece))
     }
 
     /// Reads the tables back. `None` means that they are not what was last committed, and the next commit
@@ -311,7 +354,7 @@ impl Kernel {
                 _ => return Ok(None),
             }
         }
-        let is_owned = self.places[0].flags.contains(TableFlags::Owner) && !tables.whole.is_empty();
+        let is_owned = self.owns_tables() && !tables.whole.is_empty();
         (self.unread, self.installed) = (is_owned.then(BTreeSet::new), Some(tables));
         Ok(Some(fingerprint))
     }
@@ -340,10 +383,20 @@ impl Kernel {
         Ok(None)
     }
 
-    /// Subscribes to changes that others make to our tables.
+    /// Whether the kernel keeps others from changing a table that we have made.
+    pub fn owns_tables(&self) -> bool {
+        self.places[0].flags.contains(TableFlags::Owner)
+    }
+
+    /// For changes that others make to our tables.
     pub fn watch(&self) -> io::Result<Watch> {
         Watch::new(self.socket.port())
     }
+}
+
+/// In a user namespace a batch cannot be larger than the host's `net.core.wmem_max` allows.
+fn is_too_large(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(nix::libc::EMSGSIZE)
 }
 
 fn is_read_back(ruleset: &Ruleset, object: &Object) -> bool {

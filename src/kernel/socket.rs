@@ -7,7 +7,7 @@ use netlink_packet_core::{
 };
 use netlink_sys::{SocketAddr, protocols::NETLINK_NETFILTER};
 use nix::libc::MSG_DONTWAIT;
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 /// The netlink header and netfilter's own, which come before a message's attributes.
 pub const HEADERS: usize = 20;
@@ -84,12 +84,22 @@ impl Socket {
         if interrupted { Err(io::ErrorKind::Interrupted.into()) } else { Ok(replies) }
     }
 
+    /// Makes room for a datagram, which is what a batch is however large. Forcing the size needs root outside any
+    /// user namespace.
+    pub fn can_send(&mut self, length: usize) -> bool {
+        if length > self.largest_send {
+            let _ = setsockopt(&self.socket, sockopt::SndBufForce, &length)
+                .or_else(|_| setsockopt(&self.socket, sockopt::SndBuf, &length));
+            // The kernel keeps 32 bytes of the buffer for itself.
+            let room = getsockopt(&self.socket, sockopt::SndBuf).unwrap_or(0).saturating_sub(32);
+            self.largest_send = room;
+        }
+        length <= self.largest_send
+    }
+
     fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        // A batch is one datagram, however large. Forcing the size needs root outside any user namespace.
-        if bytes.len() > self.largest_send {
-            setsockopt(&self.socket, sockopt::SndBufForce, &bytes.len())
-                .or_else(|_| setsockopt(&self.socket, sockopt::SndBuf, &bytes.len()))?;
-            self.largest_send = bytes.len();
+        if !self.can_send(bytes.len()) {
+            return Err(io::Error::from_raw_os_error(nix::libc::EMSGSIZE));
         }
         self.socket.send(bytes, 0).map(drop)
     }

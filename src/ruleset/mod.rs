@@ -88,6 +88,29 @@ impl Ruleset {
         copy
     }
 
+    /// The same rules, with other names for the inner chains and for the sets whose contents it knows.
+    pub fn renamed(&self) -> Self {
+        let other = |name: &String| format!("{name}.next");
+        let set_name = |name: &String| if self.sets[name].is_kept() { name.clone() } else { other(name) };
+        let mut chains = self.chains.clone();
+        for chain in &mut chains {
+            if chain.base.is_none() {
+                chain.name = other(&chain.name);
+            }
+            for rule in Arc::make_mut(&mut chain.rules) {
+                if let Verdict::Jump(to) | Verdict::Goto(to) | Verdict::Refuse(to) = &mut rule.verdict {
+                    *to = other(to);
+                }
+                for matched in &mut rule.matches {
+                    if let Match::In { set, .. } = matched {
+                        *set = set_name(set);
+                    }
+                }
+            }
+        }
+        Self { sets: self.sets.iter().map(|(name, set)| (set_name(name), set.clone())).collect(), chains }
+    }
+
     /// Has each refusal first copy some of its packets to an nflog group.
     pub fn log_refusals(&mut self, group: u16) {
         let is_logged = |rule: &Rule| rule.verdict.refuses() && !rule.comment.ends_with(Rule::UNLOGGED);

@@ -151,9 +151,10 @@ fn kernel_support(config: &Config, surroundings: &Surroundings) -> Vec<Finding> 
     let stance =
         Stance { paused_until: Some(std::time::SystemTime::now()), ..Stance::new(mode, Passage::Closed) };
     let (lists, cgroups, ledger) = (&Lists::default(), &Default::default(), &Default::default());
-    let inputs = Inputs { config, lists, stance: &stance, surroundings, cgroups, ledger };
+    let inputs =
+        Inputs { config, lists, stance: &stance, surroundings, cgroups, ledger, is_monitored: false };
     let tried = Kernel::open().and_then(|mut kernel| {
-        kernel.rehearse(&inputs.tables(inputs.firewall()).whole)?;
+        kernel.rehearse(&inputs.plan().tables.whole)?;
         kernel.protect_tables()
     });
     findings.extend(match tried {

@@ -92,6 +92,7 @@ pub async fn rules(
         surroundings: &survey.surroundings(&settings.vpn),
         cgroups: &tree.map(|tree| tree.locate(&config.firewall.apps, &mut |_| {})).unwrap_or_default(),
         ledger: &Ledger::default(),
+        is_monitored: false,
     };
     for app in config
         .firewall
@@ -104,7 +105,7 @@ pub async fn rules(
             app.name
         ));
     }
-    Ok(inputs.tables(inputs.firewall()).whole)
+    Ok(inputs.plan().tables.whole)
 }
 
 /// Learns once what the daemon keeps learning.

@@ -172,6 +172,9 @@ fn details(state: &State) -> String {
         "repairs",
         (state.repairs > 0).then(|| format!("{}, after another program changed the table", state.repairs)),
     );
+    for lacking in &state.not_in_force {
+        row("problem", Some(lacking.message.clone()));
+    }
     for problem in [&state.lookup_err, &state.config_err, &state.storage_err] {
         row("problem", problem.clone());
     }

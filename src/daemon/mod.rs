@@ -7,6 +7,7 @@ pub mod control;
 pub mod endpoints;
 mod enforcer;
 mod failure;
+pub mod features;
 mod keeper;
 mod locator;
 pub mod lock;
@@ -48,9 +49,7 @@ use self::survey::Survey;
 use self::systemd::{Notice, notify};
 use crate::config::Location;
 use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
-use crate::kernel::Tables;
 use crate::links::Network;
-use crate::ruleset::Ruleset;
 
 /// How often a file that could not be written is tried again.
 const STORAGE_RETRY: Duration = Duration::from_secs(5);
@@ -192,8 +191,7 @@ impl Daemon {
             .then(|| self.refresher.tend(config, &mut self.survey, vpn_works, now));
 
         let sweep_at = self.bans.sweep(now);
-        let (tables, firewall) = self.tables();
-        self.enforcer.enforce(&tables, firewall, &mut self.bans, now);
+        self.enforce(now);
         self.report();
         self.remember();
         // Storing changes nothing that is reported but its own failure.
@@ -201,7 +199,7 @@ impl Daemon {
             self.report();
         }
         let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
-        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.retry_at, storage_retry, sweep_at]
+        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.wake_at(), storage_retry, sweep_at]
             .into_iter()
             .flatten()
             .min()
@@ -236,28 +234,19 @@ impl Daemon {
         }
     }
 
-    /// The tables, and the firewall's part of them.
-    fn tables(&self) -> (Tables, Ruleset) {
-        if self.machine.is_off() {
-            return Default::default();
-        }
-        let stance = self.stance();
+    fn enforce(&mut self, now: Moment) {
         let (config, sources) = (&self.choice.config, &self.sources);
-        let surroundings = &self.survey.surroundings(&config.guard.vpn);
         let inputs = table::Inputs {
             config,
             lists: &sources.lists,
-            stance: &stance,
-            surroundings,
+            stance: &self.stance(),
+            surroundings: &self.survey.surroundings(&config.guard.vpn),
             cgroups: &sources.cgroups,
             ledger: &self.bans.ledger,
+            is_monitored: self.listener.as_ref().is_some_and(Listener::is_watched),
         };
-        let firewall = inputs.firewall();
-        let mut tables = inputs.tables(firewall.clone());
-        if self.listener.as_ref().is_some_and(Listener::is_watched) {
-            tables.whole.log_refusals(table::LOG_GROUP);
-        }
-        (tables, firewall)
+        self.enforcer.enforce((!self.machine.is_off()).then_some(&inputs), now);
+        self.enforcer.finish(&mut self.bans, now);
     }
 
     fn remember(&mut self) {
@@ -268,7 +257,9 @@ impl Daemon {
         let guarded = self.choice.source.is_some() || self.choice.error.is_some();
         self.keeper.keep(&store::Posture { memory: self.machine.memory(), paused_until, guarded });
         if let Some(source) = &self.choice.source {
-            self.keeper.keep(source);
+            if self.enforcer.has_taken_the_config() && !self.machine.is_off() {
+                self.keeper.keep(source);
+            }
             self.keeper.keep(&self.survey.history);
             let providers = self.locator.book.borrow().clone();
             self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });

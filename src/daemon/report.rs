@@ -55,6 +55,7 @@ impl Daemon {
                 resumes_to: machine.paused_until().map(|_| machine.resting_posture()),
                 reverts_at: machine.reverts_at().map(wall),
                 fingerprint: Some(fingerprint.clone()),
+                not_in_force: self.enforcer.not_in_force.clone(),
                 ..state
             },
             // The posture stays the last one that the kernel was seen to hold.

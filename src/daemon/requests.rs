@@ -169,6 +169,7 @@ impl Daemon {
         self.adopt_lists(lists);
         self.locator.forget();
         self.refresher.hurry();
+        self.enforcer.retry_now();
         self.observe();
         self.tell(Event::Policy(self.choice.config.guard.policy.clone()));
         self.settle();

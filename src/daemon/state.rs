@@ -9,6 +9,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::features::NotInForce;
 use super::{Store, lock};
 use crate::guard::{Mode, Posture};
 use crate::host::files;
@@ -39,6 +40,8 @@ pub struct State {
     pub enforcement_err: Option<String>,
     pub config_err: Option<String>,
     pub storage_err: Option<String>,
+    /// What the kernel has refused. The rest of the table is in force without it.
+    pub not_in_force: Vec<NotInForce>,
     pub tunnels: Vec<Tunnel>,
     pub endpoints: Vec<String>,
     /// What the config lets out besides the tunnels and the endpoints, in words.

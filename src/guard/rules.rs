@@ -192,7 +192,11 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
 
 fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
     let pause = pause(table, stance);
-    let (allowlist, replies) = passes::allowlist(table, &settings.allowlist);
+    let (allowlist, mut replies) = passes::allowlist(table, &settings.allowlist);
+    // As in the guard, they would make the kernel track every connection.
+    if around.forwards_nothing {
+        replies.clear();
+    }
     // Providers share their addresses with half the web, so they are open to the probe's sockets alone.
     let local = [
         pause.clone(),

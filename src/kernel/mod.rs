@@ -183,9 +183,9 @@ impl Kernel {
         }
     }
 
-    /// Whether `tables` is what was last committed, with no doubt raised since.
-    pub fn has(&self, tables: &Tables) -> bool {
-        self.installed.as_ref() == Some(tables)
+    /// What was last committed, unless a doubt was raised since.
+    pub fn installed(&self) -> Option<&Tables> {
+        self.installed.as_ref()
     }
 
     /// Has the next commit start from what the kernel holds, and refill the sets that are not read back.

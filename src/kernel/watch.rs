@@ -20,6 +20,7 @@ pub enum Disturbance {
 pub struct Watch {
     socket: TokioSocket,
     own_port: u32,
+    is_on: bool,
     buffer: Vec<u8>,
 }
 
@@ -27,8 +28,19 @@ impl Watch {
     pub(super) fn new(own_port: u32) -> io::Result<Self> {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
         socket.socket_mut().bind_auto()?;
-        socket.socket_ref().add_membership(NFNLGRP_NFTABLES as u32)?;
-        Ok(Self { socket, own_port, buffer: Vec::with_capacity(DATAGRAM) })
+        Ok(Self { socket, own_port, is_on: false, buffer: Vec::with_capacity(DATAGRAM) })
+    }
+
+    /// While anyone listens, the kernel writes an event of some kilobytes for each element that any program adds
+    /// to any set. So we listen only where it protects something.
+    pub fn switch(&mut self, is_on: bool) {
+        if std::mem::replace(&mut self.is_on, is_on) == is_on {
+            return;
+        }
+        let (socket, group) = (self.socket.socket_ref(), NFNLGRP_NFTABLES as u32);
+        if let Err(error) = if is_on { socket.add_membership(group) } else { socket.drop_membership(group) } {
+            tracing::error!("cannot follow what others do to the table: {error}");
+        }
     }
 
     /// Waits until our tables may have been changed by someone else.
@@ -58,12 +70,12 @@ impl Watch {
         datagrams.flatten()
     }
 
-    /// The kernel writes an event for each element only while someone listens, at some kilobytes each.
-    /// What others do meanwhile is left to the read-back.
-    pub fn muted<T>(&self, job: impl FnOnce() -> T) -> T {
-        let _ = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32);
+    /// For our own large changes. What others do meanwhile is left to the read-back.
+    pub fn muted<T>(&mut self, job: impl FnOnce() -> T) -> T {
+        let was_on = self.is_on;
+        self.switch(false);
         let result = job();
-        let _ = self.socket.socket_ref().add_membership(NFNLGRP_NFTABLES as u32);
+        self.switch(was_on);
         result
     }
 }

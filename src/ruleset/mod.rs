@@ -88,6 +88,16 @@ impl Ruleset {
         copy
     }
 
+    /// Replaces or removes each rule. A chain that stays the same stays shared.
+    pub fn rewrite_rules(&mut self, rewritten: impl Fn(&Rule) -> Option<Rule>) {
+        for chain in &mut self.chains {
+            let rules: Vec<_> = chain.rules.iter().filter_map(&rewritten).collect();
+            if rules != *chain.rules {
+                chain.rules = rules.into();
+            }
+        }
+    }
+
     /// The same rules, with other names for the inner chains and for the sets whose contents it knows.
     pub fn renamed(&self) -> Self {
         let other = |name: &String| format!("{name}.next");

@@ -74,6 +74,7 @@ impl Firewall {
                 used_zones: &mut compiled.used_zones,
                 allow: allow(view),
                 block: block(view),
+                lowered: BTreeMap::new(),
             };
             lowering.add_chain(&view.name("before"), &flattener.flatten(&self.before)?);
             lowering.add_chain(&view.name("after"), &flattener.flatten(&self.after)?);
@@ -243,6 +244,7 @@ impl Exceptions {
                 used_zones,
                 allow,
                 block,
+                lowered: BTreeMap::new(),
             }
             .add_chain(&view.name(Self::ENTRY), &entries);
         }

@@ -5,6 +5,7 @@
 //! size depends only on how many ranges the rules cut each field into. Each path through it is one flat rule.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use super::filter::End;
 use crate::net::{Family, Ranges};
@@ -56,8 +57,8 @@ struct Branch {
     edges: Vec<(u128, Node)>,
 }
 
-/// The values that each field must have.
-pub type Path = Vec<(Field, Ranges)>;
+/// The values that each field must have. Paths share them, since one long list can lie on thousands.
+pub type Path = Vec<(Field, Rc<Ranges>)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Operator {
@@ -76,8 +77,8 @@ const MOST_WORK: usize = 6_000_000;
 
 #[derive(Default)]
 pub struct Diagram {
-    branches: Vec<std::rc::Rc<Branch>>,
-    known: HashMap<std::rc::Rc<Branch>, Node>,
+    branches: Vec<Rc<Branch>>,
+    known: HashMap<Rc<Branch>, Node>,
     work: usize,
 }
 
@@ -233,7 +234,7 @@ impl Diagram {
                 }
                 let mut paths = Vec::new();
                 for (next, values) in values {
-                    let values = Ranges::from(values);
+                    let values = Rc::new(Ranges::from(values));
                     for (mut path, hit) in self.paths(next, budget)? {
                         path.insert(0, (branch.field, values.clone()));
                         paths.push((path, hit));

@@ -1,6 +1,7 @@
 //! Turns a flat list of entries into a chain's rules and the sets that they need.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use super::decide::View;
 use super::diagram::{self, Path};
@@ -23,13 +24,15 @@ pub struct Lowering<'a> {
     pub used_zones: &'a mut BTreeSet<usize>,
     pub allow: Verdict,
     pub block: Verdict,
+    /// The match for each list of addresses, by where the list is. Holding the list keeps that place its own.
+    pub lowered: BTreeMap<*const Ranges, (Rc<Ranges>, Match)>,
 }
 
 pub fn zone_set(zone: &Zone, family: Family) -> String {
     family.name(&format!("zone_{}_v", identifier(&zone.name)))
 }
 
-fn remote_addresses(entry: &Entry) -> Option<(Family, &Ranges)> {
+fn remote_addresses(entry: &Entry) -> Option<(Family, &Rc<Ranges>)> {
     entry.path.iter().find_map(|(field, values)| match field {
         diagram::Field::Address(End::Remote, family) => Some((*family, values)),
         _ => None,
@@ -67,15 +70,13 @@ impl Lowering<'_> {
             parts.filter_map(|(n, part)| self.shortcut(&format!("{name}_{n}"), family, part)).collect()
         };
         self.table.add_chain(name, rules);
-        let addresses = entries
-            .iter()
-            .filter_map(|entry| remote_addresses(entry))
-            .flat_map(|(_, values)| values.as_slice());
-        let matched = self.table.among(
-            self.address(End::Remote, family),
-            Kind::Address(family),
-            &addresses.copied().collect(),
-        );
+        let mut lists: Vec<_> = entries.iter().filter_map(|entry| Some(remote_addresses(entry)?.1)).collect();
+        lists.dedup_by(|a, b| Rc::ptr_eq(a, b));
+        let addresses = match lists[..] {
+            [only] => only.clone(),
+            _ => Rc::new(lists.iter().flat_map(|list| list.as_slice()).copied().collect()),
+        };
+        let matched = self.among_addresses(End::Remote, family, &addresses);
         Some(Rule::new([matched], Verdict::Jump(name.into()), &format!("{first} to {last}")))
     }
 
@@ -115,6 +116,17 @@ impl Lowering<'_> {
         if self.is_destination(end) { Field::Destination(family) } else { Field::Source(family) }
     }
 
+    fn among_addresses(&mut self, end: End, family: Family, list: &Rc<Ranges>) -> Match {
+        if let Some((_, matched)) = self.lowered.get(&Rc::as_ptr(list)) {
+            return matched.clone();
+        }
+        let matched = self.table.among(self.address(end, family), Kind::Address(family), list);
+        if Rc::strong_count(list) > 1 {
+            self.lowered.insert(Rc::as_ptr(list), (list.clone(), matched.clone()));
+        }
+        matched
+    }
+
     fn matches(&mut self, path: &Path) -> Vec<Match> {
         use diagram::Field as Asked;
         let (index, name) = if self.view.is_leaving() {
@@ -137,9 +149,7 @@ impl Lowering<'_> {
                     Field::Family.is(Value::Family(family))
                 }
                 Asked::Protocol => self.table.among(Field::Protocol, Kind::Protocol, values),
-                Asked::Address(end, family) => {
-                    self.table.among(self.address(end, family), Kind::Address(family), values)
-                }
+                Asked::Address(end, family) => self.among_addresses(end, family, values),
                 Asked::Port(end) if self.is_destination(end) => {
                     self.table.among(Field::DestinationPort(None), Kind::Port, values)
                 }

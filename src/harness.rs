@@ -47,7 +47,9 @@ pub fn exercise(parser: &str, bytes: &[u8]) -> Option<String> {
             let _ = zones::parse_countries(file, bytes.into(), &mut |_, _| {});
             zones::parse_list(file, &text, &mut Vec::new()).err().map(|error| error.message)
         }
-        "blocklistd" => Conf::default().read(file, &text, &HostNames).err().map(|error| error.message),
+        "blocklistd" => {
+            Conf::default().read(file, &text, &HostNames::default()).err().map(|error| error.message)
+        }
         "datagram" => wire::parse(bytes).err().map(String::from),
         "sshd" => {
             let entry = |line| serde_json::json!({ "_UID": "0", "_EXE": "/usr/sbin/sshd", "MESSAGE": line });

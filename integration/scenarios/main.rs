@@ -17,7 +17,9 @@ mod living;
 mod modes;
 mod providers;
 mod rules;
+mod standing_alone;
 mod table;
+mod trials;
 
 /// What nearly every scenario uses.
 mod prelude {

@@ -41,15 +41,9 @@ impl Conf {
                     return Err(at(format!("there are more rules than the limit of {MOST_RULES}")));
                 }
                 _ => {
-                    let (selector, terms) = reader.line(&fields).map_err(at)?;
-                    match if reader.is_remote { &mut self.remote } else { &mut self.local }.entry(selector) {
-                        Entry::Vacant(vacant) => _ = vacant.insert(terms),
-                        Entry::Occupied(mut first) => {
-                            merge(first.get_mut(), &terms);
-                            reader
-                                .warnings
-                                .push("selects the same as an earlier rule, and is merged into it".into());
-                        }
+                    if let Some((selector, terms)) = reader.line(&fields).map_err(at)? {
+                        let section = if reader.is_remote { &mut self.remote } else { &mut self.local };
+                        add(section, selector, terms, &mut reader.warnings);
                     }
                 }
             }
@@ -61,6 +55,16 @@ impl Conf {
     /// The users that rules name, each of whom is trusted for those rules.
     pub fn owners(&self) -> impl Iterator<Item = u32> {
         self.local.keys().filter_map(|selector| selector.owner)
+    }
+}
+
+fn add(section: &mut Section, selector: Selector, terms: Terms, warnings: &mut Vec<String>) {
+    match section.entry(selector) {
+        Entry::Vacant(vacant) => _ = vacant.insert(terms),
+        Entry::Occupied(mut first) => {
+            merge(first.get_mut(), &terms);
+            warnings.push("selects the same as an earlier rule, and is merged into it".into());
+        }
     }
 }
 

@@ -50,7 +50,8 @@ pub struct Reader<'a> {
 type Read<T> = Result<T, String>;
 
 impl Reader<'_> {
-    pub fn line(&mut self, fields: &[&str]) -> Read<(Selector, Terms)> {
+    /// `None` if it names a user that the host does not have.
+    pub fn line(&mut self, fields: &[&str]) -> Read<Option<(Selector, Terms)>> {
         let &[location, kind, family, owner, name, limit, duration, ref extra @ ..] = fields else {
             return Err(format!(
                 "has {} of the 7 fields: location, type, proto, owner, name, nfail, duration",
@@ -64,19 +65,24 @@ impl Reader<'_> {
             return Err("= is only for [remote], where it keeps the local rule's value".into());
         }
         let (place, port) = self.location(location)?;
+        let owner = unless_any(owner, |name| number(name).map_or_else(|| self.names.user(name), Ok));
         let selector = Selector {
             place,
             port,
             protocol: unless_any(kind, protocol)?,
             family: unless_any(family, address_family)?,
-            owner: unless_any(owner, |name| number(name).map_or_else(|| self.names.user(name), Ok))?,
+            owner: owner.clone().unwrap_or_default(),
         };
         let (name, bits) = rule_name(name, self.is_remote)?;
         let count =
             |text: &str| number(text).ok_or_else(|| format!("nfail is a number or *, not {}", quoted(text)));
         let limit = (limit != "=").then(|| unless_any(limit, count)).transpose()?;
         let seconds = (duration != "=").then(|| unless_any(duration, seconds)).transpose()?;
-        Ok((selector, Terms { name, bits, limit, seconds }))
+        if let Err(cause) = owner {
+            self.warnings.push(format!("{cause}; until it is found, this line is not in force"));
+            return Ok(None);
+        }
+        Ok(Some((selector, Terms { name, bits, limit, seconds })))
     }
 
     fn location(&mut self, text: &str) -> Read<(Option<Place>, Option<u16>)> {

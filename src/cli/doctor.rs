@@ -202,7 +202,11 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
     }
     let texts = [store.load::<Source>().ok().flatten(), location.read().ok().flatten()]
         .map(|source| source.map(|source| source.text));
-    if state.pid.is_some() && texts[0].is_some() && texts[0] != texts[1] {
+    // Otherwise the config in force is not stored as the last good one.
+    let is_stored = state.posture != Some(Posture::Off)
+        && state.reverts_to != Some(crate::daemon::state::Fallback::EarlierConfig)
+        && state.not_in_force.is_empty();
+    if state.pid.is_some() && is_stored && texts[0].is_some() && texts[0] != texts[1] {
         findings.push(Warning.finding(
             "table",
             "the rules in force come from another version of the config",

@@ -26,7 +26,14 @@ const PANIC_PATIENCE: Duration = Duration::from_secs(1);
 
 /// `None` if no daemon is running.
 pub fn ask(request: &Request) -> Result<Option<Reply>, Failure> {
-    let is_slow = matches!(request, Request::Reload | Request::Ban { .. } | Request::Unban { .. });
+    let is_slow = matches!(
+        request,
+        Request::Reload
+            | Request::TryConfig { .. }
+            | Request::RevertConfig
+            | Request::Ban { .. }
+            | Request::Unban { .. }
+    );
     match request.send(&Store::from_environment(), if is_slow { LIST_PATIENCE } else { PATIENCE }) {
         Ok(mut reply) => {
             reply.warnings.iter().for_each(output::warn);
@@ -52,8 +59,9 @@ pub fn command(request: &Request, out: Output) -> Outcome {
     out.report(&state, status::headline(&state))
 }
 
-pub fn reload(location: &Location, out: Output) -> Outcome {
-    let state = ask(&Request::Reload)?.ok_or_else(no_daemon)?.state;
+pub fn reload(location: &Location, revert_after_millis: Option<u64>, out: Output) -> Outcome {
+    let request = revert_after_millis.map_or(Request::Reload, |millis| Request::TryConfig { millis });
+    let state = ask(&request)?.ok_or_else(no_daemon)?.state;
     let file = state.config.clone().unwrap_or_default();
     if location.0.as_ref().is_some_and(|given| !state.reads(given)) {
         output::warn(format_args!("the daemon reads {file}, not {}", location.path().display()));

@@ -8,7 +8,7 @@ use std::process::Command;
 use nix::unistd::{Gid, Uid, User, geteuid, initgroups, setgid, setgroups, setuid};
 
 use super::{Outcome, enforce};
-use crate::config::Location;
+use crate::config::{Depth, Location};
 use crate::daemon::control::Request;
 use crate::daemon::{Context, Failure};
 use crate::host::cgroups::Tree;
@@ -17,7 +17,8 @@ use crate::text::quoted;
 pub fn exec(location: &Location, app: String, words: &[OsString]) -> Outcome {
     if enforce::ask(&Request::Exec { app: app.clone() })?.is_none() {
         // The rules outlive the daemon, and so does the cgroup that they know.
-        let config = location.load()?;
+        let config =
+            location.read()?.map(|source| source.parse_to(Depth::Whole)).transpose()?.unwrap_or_default();
         let app = config.firewall.exec_app(&app).map_err(Failure::usage)?;
         match Tree::find().map_or(Err(ErrorKind::NotFound.into()), |tree| tree.admit(app, std::process::id()))
         {

@@ -1,8 +1,5 @@
 //! Commands that only read the config.
 
-use std::time::Duration;
-
-use futures::StreamExt;
 use serde_json::json;
 
 use super::Outcome;
@@ -19,8 +16,6 @@ use crate::host::cgroups::Tree;
 use crate::links::{self, Network};
 use crate::ruleset::Ruleset;
 use crate::text::Diagnostic;
-
-const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The config and the lists that it names, or the first fault in them.
 pub fn load(location: &Location) -> Result<(Config, Lists), Diagnostic> {
@@ -116,17 +111,11 @@ pub async fn survey(config: &Config) -> Result<(Survey, Network), Failure> {
     let store = Store::from_environment();
     survey.book = store.load::<Names>().ok().flatten().unwrap_or_default().endpoints;
     survey.history = store.load().ok().flatten().unwrap_or_default();
-    let mut answers = endpoints::resolve_all(
-        vpn.endpoint_names().into_iter().filter(|_| config.guard.policy.guards_vpn).cloned().collect(),
-    );
-    let deadline = tokio::time::Instant::now() + RESOLVER_PATIENCE;
-    while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
-        survey.book.add(&name, &answer.unwrap_or_default());
-    }
+    let names = vpn.endpoint_names().into_iter().filter(|_| config.guard.policy.guards_vpn);
+    endpoints::resolve_into(&mut survey.book, names.cloned().collect()).await;
     let network = links::snapshot().await.cannot("read the links")?;
     survey.observe(&config.guard, &network);
-    if vpn.discover_endpoints {
-        survey.peers = endpoints::peers_of(survey.tunnels.links.clone()).await.unwrap_or_default();
-    }
+    let peers = endpoints::live_peers(vpn, &survey.tunnels).await;
+    survey.learn_peers(vpn, peers);
     Ok((survey, network))
 }

@@ -68,10 +68,14 @@ enum Command {
         simulate_country: Option<Country>,
     },
     /// Switch the daemon to the config as it is now. A bad one changes nothing
-    Reload,
+    Reload {
+        /// Go back to the earlier config after this long, unless `dezhban arm` confirms
+        #[arg(long, value_name = "DURATION", value_parser = length)]
+        revert_after: Option<Duration>,
+    },
     /// Remove every rule and stay off, across restarts and reboots, until `arm`
     Panic,
-    /// Switch on again after `panic`, or confirm an earlier `arm --revert-after`
+    /// Switch on again after `panic`, or confirm an earlier `--revert-after`
     Arm {
         /// Switch off after this long unless a second `arm` confirms it
         #[arg(long, value_name = "DURATION", value_parser = length)]
@@ -225,7 +229,7 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::Run { dry_run, simulate_country } => {
             block_on(daemon::run(location, daemon::Options { dry_run, simulated: simulate_country }))
         }
-        Command::Reload => enforce::reload(&location, out),
+        Command::Reload { revert_after } => enforce::reload(&location, revert_after.map(millis), out),
         Command::Panic => enforce::panic(out),
         Command::Arm { revert_after } => enforce::arm(revert_after.map(millis), out),
         Command::Block => enforce::command(&Request::Block, out),

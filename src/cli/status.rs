@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use super::Outcome;
 use super::output::Output;
 use crate::daemon::control::Request;
-use crate::daemon::state::timestamp;
+use crate::daemon::state::{Fallback, timestamp};
 use crate::daemon::store::Switch;
 use crate::daemon::{State, Store};
 use crate::guard::{self, Mode, Posture};
@@ -57,8 +57,9 @@ fn follow_kernel_timers(state: &mut State) {
         (state.posture, state.paused_until) = (state.resumes_to.take(), None);
         (state.enforcing, state.reason) = (true, "the pause has run out".into());
     }
-    if time_left(state.reverts_at.as_ref()) == Some(Duration::ZERO) {
-        (state.posture, state.reverts_at) = (Some(Posture::Off), None);
+    let is_the_kernels = state.reverts_to != Some(Fallback::EarlierConfig);
+    if is_the_kernels && time_left(state.reverts_at.as_ref()) == Some(Duration::ZERO) {
+        (state.posture, state.reverts_at, state.reverts_to) = (Some(Posture::Off), None, None);
         (state.enforcing, state.reason) = (false, "the arming was not confirmed in time".into());
     }
 }
@@ -122,6 +123,16 @@ pub fn headline(state: &State) -> String {
         Some(Posture::Off) | None => format!("NOT PROTECTED (off): {}", state.reason),
     };
     match time_left(state.reverts_at.as_ref()).map(show_duration) {
+        Some(_) if state.reverts_to == Some(Fallback::EarlierConfig) && state.pid.is_none() => {
+            format!(
+                "{meaning}.\nThis config is on trial. The earlier one comes back when the daemon starts.\n"
+            )
+        }
+        Some(left) if state.reverts_to == Some(Fallback::EarlierConfig) => {
+            format!(
+                "{meaning}.\nIt goes back to the earlier config in {left} unless you run `sudo dezhban arm`.\n"
+            )
+        }
         Some(left) => {
             format!("{meaning}.\nIt switches off in {left} unless you run `sudo dezhban arm` again.\n")
         }

@@ -9,7 +9,7 @@ use jsonc_parser::cst::{CstArray, CstInputValue, CstNode, CstObject, CstObjectPr
 use serde_json::Value;
 
 use super::node::{Document, Result, SYNTAX};
-use super::{Config, LARGEST_FILE, Source};
+use super::{Config, Depth, LARGEST_FILE, Source};
 use crate::text::{self, Diagnostic};
 
 const NEW_FILE: &str = "// dezhban's config. After a change: sudo dezhban reload\n{\n}\n";
@@ -149,7 +149,7 @@ impl Editor {
                 format!("would be over the limit of {} MiB", LARGEST_FILE >> 20),
             ));
         }
-        Source { path: self.path.clone(), text }.parse()
+        Source { path: self.path.clone(), text }.parse_to(Depth::Whole)
     }
 
     pub fn save(&self) -> io::Result<()> {

@@ -7,7 +7,7 @@ use super::addresses;
 use super::node::{Node, Result};
 use crate::access::List;
 use crate::bans::{Counting, Settings};
-use crate::host::accounts;
+use crate::host::accounts::Account;
 use crate::text::quoted;
 
 const MOST_SOCKETS: usize = 16;
@@ -21,10 +21,9 @@ pub fn bans(node: &Node) -> Result<Settings> {
             config: default_conf(),
             sockets: vec!["/run/blocklistd.sock".into(), "/run/blacklistd.sock".into()],
             reporters: block
-                .list("reporters", 1024, |node| {
-                    accounts::user(node.word()?).map_err(|cause| node.error(cause))
-                })?
+                .list("reporters", 1024, |node| node.account(Account::User, "its reports are not believed"))?
                 .into_iter()
+                .flatten()
                 .chain([0])
                 .collect(),
             never: addresses(block, "never")?,

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::{Component, Path};
 
+use super::Depth;
 use super::node::{Node, Object, Result};
 use crate::firewall::{Action, App, Compiled, Filter, Firewall, Owner, Profiles, Remark, Rule, Zone};
-use crate::host::accounts;
+use crate::host::accounts::Account;
 use crate::net::InterfacePattern;
 use crate::text::{Diagnostic, nearest, quoted};
 
@@ -97,6 +98,9 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
             .try_for_each(|id| depth(id, &firewall.rules, &rules, &mut Vec::new(), &mut depths).map(drop))?;
         Ok(firewall)
     })?;
+    if node.depth() == Depth::Outline {
+        return Ok((firewall, Compiled::default()));
+    }
     if !firewall.rules.is_empty() && !firewall.is_active() {
         node.warn("no rule is in use; name one in before, after or an application");
     }
@@ -190,7 +194,7 @@ fn depth(
 
 fn apps(block: &mut Object, rules: &Named) -> Result<Vec<App>> {
     let mut names = std::collections::BTreeSet::new();
-    let mut apps = block.list("apps", MOST_APPS, |node| {
+    let apps = block.list("apps", MOST_APPS, |node| {
         let (name, owner, action, rule) = node.object(|keys| {
             let rule = keys.get("rule").map(|rule| rules.find(&rule)).transpose()?;
             Ok((
@@ -205,25 +209,28 @@ fn apps(block: &mut Object, rules: &Named) -> Result<Vec<App>> {
         if !names.insert(name.to_lowercase()) {
             return Err(node.error(format!("an earlier application is also named {}", quoted(name))));
         }
-        Ok(App { name: name.into(), owner, action: action.unwrap_or_default(), rule })
+        Ok(owner.map(|owner| App { name: name.into(), owner, action: action.unwrap_or_default(), rule }))
     })?;
+    let mut apps: Vec<_> = apps.into_iter().flatten().collect();
     // What `exec` starts is that application, whichever user runs it.
     apps.sort_by_key(|app| app.owner != Owner::Exec);
     Ok(apps)
 }
 
-fn owner(keys: &mut Object) -> Result<Owner> {
-    type Read = fn(&str) -> std::result::Result<Owner, String>;
+/// `None` for an account that the host does not have.
+fn owner(keys: &mut Object) -> Result<Option<Owner>> {
+    const COST: &str = "that application is an unknown one";
+    type Read = fn(&Node) -> Result<Option<Owner>>;
     let kinds: [(_, Read); 4] = [
-        ("user", |name| accounts::user(name).map(Owner::User)),
-        ("group", |name| accounts::group(name).map(Owner::Group)),
-        ("unit", unit),
-        ("cgroup", cgroup),
+        ("user", |node| Ok(node.account(Account::User, COST)?.map(Owner::User))),
+        ("group", |node| Ok(node.account(Account::Group, COST)?.map(Owner::Group))),
+        ("unit", |node| unit(node.word()?).map(Some).map_err(|cause| node.error(cause))),
+        ("cgroup", |node| cgroup(node.word()?).map(Some).map_err(|cause| node.error(cause))),
     ];
     let given: Vec<_> = kinds.into_iter().filter_map(|(key, read)| Some((keys.get(key)?, read))).collect();
     match &given[..] {
-        [] => Ok(Owner::Exec),
-        [(node, read)] => read(node.word()?).map_err(|cause| node.error(cause)),
+        [] => Ok(Some(Owner::Exec)),
+        [(node, read)] => read(node),
         [_, (second, _), ..] => {
             Err(second.error("an application has only one of user, group, unit and cgroup"))
         }

@@ -1,6 +1,7 @@
 //! The files that the config names: zones, access lists and blocklistd.conf. They can be large, so they are read
 //! apart from the config, once the guard is in force.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +10,7 @@ use super::{Config, zones};
 use crate::access::{Dialect, Note, Rules};
 use crate::bans::{Conf, Names};
 use crate::firewall::{Firewall, ZoneLists};
-use crate::host::accounts;
+use crate::host::accounts::{self, Account};
 use crate::net::Addresses;
 use crate::text::{self, Diagnostic, quoted};
 
@@ -18,7 +19,7 @@ const LARGEST_CONF: u64 = 4 << 20;
 const MOST_CONF_FILES: usize = 1000;
 
 /// What could not be read is missing here, and is among the `errors`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Lists {
     pub zones: ZoneLists,
     /// For each rules file, the addresses that it always denies.
@@ -26,6 +27,8 @@ pub struct Lists {
     pub bans: Option<Conf>,
     pub errors: Vec<Diagnostic>,
     pub warnings: Vec<Diagnostic>,
+    /// The users that blocklistd.conf names and the host does not have.
+    pub missing_accounts: Vec<Account>,
 }
 
 impl Lists {
@@ -34,9 +37,12 @@ impl Lists {
         lists.load_zones(&config.firewall);
         config.access.iter().for_each(|list| lists.load_access(&list.file));
         if let Some(settings) = &config.bans {
-            lists.bans = ban_conf(&settings.config, &mut lists.warnings)
-                .map_err(|error| lists.errors.push(error))
-                .ok();
+            let names = HostNames::default();
+            match ban_conf(&settings.config, &names, &mut lists.warnings) {
+                Ok(conf) => lists.bans = Some(conf),
+                Err(error) => lists.errors.push(error),
+            }
+            lists.missing_accounts = names.missing.take();
         }
         lists
     }
@@ -115,7 +121,7 @@ pub fn access_rules(file: &Path) -> Result<(Rules, Vec<Note>), Diagnostic> {
 }
 
 /// The file and then its `.d` folder, either of which may be missing; or, if it is a folder, that.
-fn ban_conf(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<Conf, Diagnostic> {
+fn ban_conf(path: &Path, names: &HostNames, warnings: &mut Vec<Diagnostic>) -> Result<Conf, Diagnostic> {
     let folder = if path.is_dir() { path.into() } else { PathBuf::from(format!("{}.d", path.display())) };
     let mut files = Vec::new();
     if folder.exists() {
@@ -135,7 +141,7 @@ fn ban_conf(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<Conf, Diagnos
     let mut conf = Conf::default();
     for file in main.into_iter().chain(files) {
         let text = text::read(&file, LARGEST_CONF).map_err(|error| Diagnostic::unreadable(&file, &error))?;
-        warnings.extend(conf.read(&file, &text, &HostNames)?);
+        warnings.extend(conf.read(&file, &text, names)?);
     }
     Ok(conf)
 }
@@ -149,7 +155,10 @@ fn is_leftover(file: &Path) -> bool {
             .any(|end| name.ends_with(end))
 }
 
-pub struct HostNames;
+#[derive(Default)]
+pub struct HostNames {
+    missing: RefCell<Vec<Account>>,
+}
 
 impl Names for HostNames {
     fn service(&self, name: &str) -> Option<u16> {
@@ -157,7 +166,8 @@ impl Names for HostNames {
     }
 
     fn user(&self, name: &str) -> Result<u32, String> {
-        accounts::user(name)
+        let account = Account::User(name.into());
+        account.look_up().inspect_err(|_| self.missing.borrow_mut().push(account))
     }
 
     fn has_interface(&self, name: &str) -> bool {

@@ -21,7 +21,7 @@ use self::node::{Document, Node, Object, Result};
 use crate::firewall::{Compiled, Firewall};
 use crate::geo::{self, Provider};
 use crate::guard::{self, Allowlist};
-use crate::host::accounts;
+use crate::host::accounts::Account;
 use crate::net::{Addresses, parse_network};
 use crate::text::{self, Diagnostic, quoted};
 use crate::{access, bans};
@@ -31,6 +31,7 @@ pub const DEFAULT_PATH: &str = "/etc/dezhban/dezhban.json";
 const LARGEST_FILE: u64 = 4 << 20;
 const MOST_PROVIDERS: usize = 16;
 const MOST_ALLOWED: usize = 4096;
+const ONLY_ROOT: &str = "only root has control";
 const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Debug)]
@@ -46,6 +47,37 @@ pub struct Config {
     /// Who besides root may use the control socket.
     pub control_group: Option<u32>,
     pub warnings: Vec<Diagnostic>,
+    /// What names one of these is left out.
+    pub missing_accounts: Vec<MissingAccount>,
+}
+
+#[derive(Clone, Debug)]
+pub struct MissingAccount {
+    pub account: Account,
+    pub fault: Diagnostic,
+    /// What is lost until it appears.
+    pub cost: &'static str,
+}
+
+impl MissingAccount {
+    /// A control group that is missing narrows who may give commands, which is no reason to refuse a config.
+    pub fn is_an_error(&self) -> bool {
+        self.cost != ONLY_ROOT
+    }
+}
+
+impl std::fmt::Display for MissingAccount {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{}; until it is found, {}", self.fault, self.cost)
+    }
+}
+
+/// How much of a config is made ready for use. All of it is checked either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// The guard alone, which is quick: no account is looked up, and no filter is compiled.
+    Outline,
+    Whole,
 }
 
 impl Default for Config {
@@ -61,6 +93,7 @@ impl Default for Config {
             log_level: LevelFilter::INFO,
             control_group: None,
             warnings: Vec::new(),
+            missing_accounts: Vec::new(),
         }
     }
 }
@@ -96,8 +129,18 @@ pub struct Source {
 }
 
 impl Source {
+    /// As for someone who has just written it, to whom a missing account is a mistake.
     pub fn parse(&self) -> Result<Config> {
-        let document = Document::parse(&self.path, &self.text)?;
+        let config = self.parse_to(Depth::Whole)?;
+        match config.missing_accounts.iter().find(|missing| missing.is_an_error()) {
+            Some(missing) => Err(missing.fault.clone()),
+            None => Ok(config),
+        }
+    }
+
+    pub fn parse_to(&self, depth: Depth) -> Result<Config> {
+        let mut document = Document::parse(&self.path, &self.text)?;
+        document.depth = depth;
         let mut config = Config::default();
         let mut vpn = None;
         document.root().object(|top| {
@@ -108,7 +151,18 @@ impl Source {
         if let Some(node) = vpn {
             vpn::read(&node, &mut config)?;
         }
+        if depth == Depth::Outline {
+            config.firewall = Firewall::default();
+            config.bans = None;
+            config.access.clear();
+        }
+        config.missing_accounts = document.missing.take();
         config.warnings = document.into_warnings();
+        let mild = config.missing_accounts.iter().filter(|missing| !missing.is_an_error());
+        config.warnings.extend(mild.map(|missing| Diagnostic {
+            message: format!("{}; {}", missing.fault.message, missing.cost),
+            ..missing.fault.clone()
+        }));
         config.warnings.sort_by_key(|warning| warning.line);
         Ok(config)
     }
@@ -185,15 +239,9 @@ fn log_level(word: &str) -> std::result::Result<LevelFilter, String> {
     }
 }
 
-/// A group that is missing narrows who may give commands, which is no reason to refuse the guard's config.
 fn control_group(control: &mut Object) -> Result<Option<u32>> {
     let node = control.get("group");
     control.ignore(|key| strsim::damerau_levenshtein(key, "group") > 1);
     let Some(node) = node else { return Ok(None) };
-    Ok(match node.word()? {
-        "" => None,
-        name => {
-            accounts::group(name).map_err(|cause| node.warn(format!("{cause}; only root has control"))).ok()
-        }
-    })
+    if node.word()?.is_empty() { Ok(None) } else { node.account(Account::Group, ONLY_ROOT) }
 }

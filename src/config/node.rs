@@ -12,6 +12,8 @@ use jsonc_parser::ast::{ObjectProp, Value};
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions};
 
+use super::{Depth, MissingAccount};
+use crate::host::accounts::Account;
 use crate::text::{self, Diagnostic, quoted};
 
 pub type Result<T> = std::result::Result<T, Diagnostic>;
@@ -36,6 +38,8 @@ pub struct Document<'a> {
     root: Value<'a>,
     line_ends: Vec<usize>,
     warnings: RefCell<Vec<Diagnostic>>,
+    pub depth: Depth,
+    pub missing: RefCell<Vec<MissingAccount>>,
 }
 
 impl<'a> Document<'a> {
@@ -54,7 +58,8 @@ impl<'a> Document<'a> {
             .value
             .ok_or_else(|| Diagnostic::at(file, 1, "the file is empty; the smallest config is {}"))?;
         let line_ends = text.match_indices('\n').map(|(at, _)| at).collect();
-        Ok(Self { file, root, line_ends, warnings: RefCell::default() })
+        let (warnings, missing) = Default::default();
+        Ok(Self { file, root, line_ends, warnings, depth: Depth::Whole, missing })
     }
 
     pub fn root(&self) -> Node<'_> {
@@ -93,6 +98,24 @@ impl<'a> Node<'a> {
         if warnings.len() < MOST_WARNINGS {
             warnings.push(warning);
         }
+    }
+
+    pub fn depth(&self) -> Depth {
+        self.document.depth
+    }
+
+    /// The number of the account that this names. If the host has none, `cost` says what is lost meanwhile.
+    pub fn account(&self, kind: fn(String) -> Account, cost: &'static str) -> Result<Option<u32>> {
+        let account = kind(self.word()?.into());
+        if self.depth() == Depth::Outline {
+            return Ok(account.number());
+        }
+        let found = account.look_up();
+        if let Err(cause) = &found {
+            let fault = self.error(cause);
+            self.document.missing.borrow_mut().push(MissingAccount { account, fault, cost });
+        }
+        Ok(found.ok())
     }
 
     fn expected(&self, what: &str) -> Diagnostic {

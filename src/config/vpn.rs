@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::firewall::{filter, too_complex};
 use super::node::{Node, Object, Result};
-use super::{Config, DAY};
+use super::{Config, DAY, Depth};
 use crate::firewall::Exceptions;
 use crate::guard::{Client, PROBE_MARK, Vpn};
-use crate::host::accounts;
+use crate::host::accounts::Account;
 use crate::net::{Endpoint, InterfacePattern};
 
 const MOST_INTERFACES: usize = 64;
@@ -22,7 +22,7 @@ const GO_ONLY: [&str; 7] =
 
 pub fn read(node: &Node, config: &mut Config) -> Result<()> {
     let mut enabled = None;
-    node.object(|block| {
+    let listed_clients = node.object(|block| {
         block.set("enabled", &mut enabled, |node| node.boolean().map(Some))?;
         read_keys(block, config)
     })?;
@@ -36,7 +36,7 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
         return Err(node.error(format!("has more host names than the limit of {MOST_NAMES}")));
     }
     let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect;
-    let has_servers = !vpn.endpoints.is_empty() || vpn.discover_endpoints || !vpn.clients.is_empty();
+    let has_servers = !vpn.endpoints.is_empty() || vpn.discover_endpoints || listed_clients > 0;
     match enabled {
         Some(true) if !has_tunnels => Err(node.error(
             "no tunnel is named, so nothing could leave; set tunnelInterfaces (`dezhban detect-vpn` finds them) \
@@ -54,14 +54,16 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
     }
 }
 
-fn read_keys(block: &mut Object, config: &mut Config) -> Result<()> {
+/// Returns how many clients are listed, those whose user is missing included.
+fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     let (vpn, policy) = (&mut config.guard.vpn, &mut config.guard.policy);
     vpn.tunnels = block.list("tunnelInterfaces", MOST_INTERFACES, tunnel)?;
     let trusted = block.list("trustedInterfaces", MOST_INTERFACES, |node| trusted(node, vpn))?;
     vpn.trusted = trusted;
     vpn.endpoints.extend(endpoints(block)?);
     vpn.endpoints.extend(block.list("profiles", MOST_PROFILES, |node| node.object(profile))?.concat());
-    vpn.clients = block.list("clients", MOST_CLIENTS, client)?;
+    let clients = block.list("clients", MOST_CLIENTS, client)?;
+    vpn.clients = clients.iter().flatten().cloned().collect();
     block.set("autodetect", &mut vpn.autodetect, Node::boolean)?;
     block.set("autoDiscoverEndpoints", &mut vpn.discover_endpoints, Node::boolean)?;
     block.set("allowLocalNetwork", &mut vpn.allow_local_network, Node::boolean)?;
@@ -71,11 +73,14 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<()> {
     let refresh = Duration::from_millis(100)..=DAY;
     block.set("endpointRefresh", &mut config.endpoint_refresh, |node| node.duration(refresh))?;
     if let Some(node) = block.get("exceptions") {
-        vpn.exceptions =
-            Exceptions::compile(filter(&node)?, &config.firewall.profiles).map_err(|_| too_complex(&node))?;
+        let filter = filter(&node)?;
+        if node.depth() == Depth::Whole {
+            vpn.exceptions =
+                Exceptions::compile(filter, &config.firewall.profiles).map_err(|_| too_complex(&node))?;
+        }
     }
     block.ignore(|key| GO_ONLY.contains(&key));
-    Ok(())
+    Ok(clients.len())
 }
 
 fn tunnel(node: Node) -> Result<InterfacePattern> {
@@ -101,18 +106,18 @@ fn profile(profile: &mut Object) -> Result<Vec<Endpoint>> {
     endpoints(profile)
 }
 
-fn client(node: Node) -> Result<Client> {
+fn client(node: Node) -> Result<Option<Client>> {
     match node.object(|client| Ok((client.get("mark"), client.get("user"))))? {
         (Some(mark), None) => match mark.number(1..=u32::MAX)? {
             PROBE_MARK => Err(mark.error("is the mark of dezhban's own probe; choose another")),
-            mark => Ok(Client::Mark(mark)),
+            mark => Ok(Some(Client::Mark(mark))),
         },
         (None, Some(user)) => {
-            let id = accounts::user(user.word()?).map_err(|cause| user.error(cause))?;
-            if id == 0 {
+            let id = user.account(Account::User, "that client cannot reach its servers")?;
+            if id == Some(0) {
                 user.warn("every program that runs as root can now bypass the VPN; prefer a mark");
             }
-            Ok(Client::User(id))
+            Ok(id.map(Client::User))
         }
         _ => Err(node.error("a client has either a \"mark\" or a \"user\"")),
     }

@@ -32,6 +32,12 @@ const MOST_CLIENTS: usize = 64;
 pub enum Request {
     Status,
     Reload,
+    /// Reloads, and goes back to the earlier config after this long unless `Arm` confirms.
+    TryConfig {
+        millis: u64,
+    },
+    /// Ends such a trial at once.
+    RevertConfig,
     Block,
     Unblock,
     Pause {

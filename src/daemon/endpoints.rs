@@ -12,25 +12,35 @@ use tracing::{debug, info, warn};
 use super::survey::Survey;
 use super::task::Task;
 use crate::config::Config;
-use crate::guard::Moment;
-use crate::host::{names, wireguard};
-use crate::links::Link;
+use crate::guard::{Moment, Vpn};
+use crate::host::names::{self, AddressBook};
+use crate::host::wireguard;
+use crate::links::{Link, Tunnels};
 use crate::net::HostName;
 
 /// While the VPN is down its server may have moved, so names are resolved this often, for each ten of them.
 const URGENT_REFRESH: Duration = Duration::from_secs(5);
 /// `wg set` raises no event.
 const PEER_REFRESH: Duration = Duration::from_secs(2);
+const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
 const QUERIES_AT_ONCE: usize = 4;
 
 type Resolved = (HostName, io::Result<Vec<IpAddr>>);
 
-pub fn resolve_all(names: Vec<HostName>) -> LocalBoxStream<'static, Resolved> {
+fn resolve_all(names: Vec<HostName>) -> LocalBoxStream<'static, Resolved> {
     let resolve = |name: HostName| async move {
         let answer = names::resolve(&name).await;
         (name, answer)
     };
     futures::stream::iter(names).map(resolve).buffer_unordered(QUERIES_AT_ONCE).boxed_local()
+}
+
+/// Adds to `book` the answers that come in time.
+pub async fn resolve_into(book: &mut AddressBook, names: Vec<HostName>) {
+    let (mut answers, deadline) = (resolve_all(names), tokio::time::Instant::now() + RESOLVER_PATIENCE);
+    while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
+        book.add(&name, &answer.unwrap_or_default());
+    }
 }
 
 /// `None` if a link could not be asked, so that its peers are not forgotten for that.
@@ -45,6 +55,15 @@ pub async fn peers_of(links: Vec<Link>) -> Option<BTreeSet<SocketAddr>> {
         );
     }
     Some(peers)
+}
+
+/// WireGuard's peers, where the config has a use for them.
+pub async fn live_peers(vpn: &Vpn, tunnels: &Tunnels) -> Option<BTreeSet<SocketAddr>> {
+    if vpn.discover_endpoints || !vpn.endpoint_names().is_empty() {
+        peers_of(tunnels.links.clone()).await
+    } else {
+        Some(BTreeSet::new())
+    }
 }
 
 #[derive(Default)]

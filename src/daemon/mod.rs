@@ -2,6 +2,7 @@
 //! the disk and systemd.
 
 pub mod bans;
+mod changes;
 mod clock;
 pub mod control;
 pub mod endpoints;
@@ -9,6 +10,7 @@ mod enforcer;
 mod failure;
 pub mod features;
 mod keeper;
+mod loading;
 mod locator;
 pub mod lock;
 pub mod log;
@@ -23,6 +25,7 @@ pub mod survey;
 mod systemd;
 pub mod table;
 mod task;
+mod trial;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -32,6 +35,7 @@ use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 
 use self::bans::{Bans, Spared};
+use self::changes::{Change, Changes};
 use self::clock::Clock;
 use self::control::{Call, Listener};
 use self::endpoints::Refresher;
@@ -47,6 +51,7 @@ pub use self::state::State;
 pub use self::store::Store;
 use self::survey::Survey;
 use self::systemd::{Notice, notify};
+use self::trial::Trial;
 use crate::config::Location;
 use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
 use crate::links::Network;
@@ -57,6 +62,9 @@ const STORAGE_RETRY: Duration = Duration::from_secs(5);
 struct Daemon {
     location: Location,
     choice: Choice,
+    changes: Changes,
+    trial: Option<Trial>,
+    unconfirmed: store::Unconfirmed,
     machine: Machine,
     exits: BTreeSet<Exit>,
     network: watch::Receiver<Network>,
@@ -74,7 +82,7 @@ struct Daemon {
     /// What was last reported.
     state: State,
     publish_failed: bool,
-    /// A lookup has ended, and left the buffers of its TLS connections free.
+    /// A lookup or a reload has ended, and left its buffers free.
     has_garbage: bool,
 }
 
@@ -105,6 +113,7 @@ impl Daemon {
                 };
                 tokio::time::sleep(at.saturating_sub(now)).await;
             };
+            let is_changing = self.changes.is_busy();
             tokio::select! {
                 Ok(()) = self.network.changed() => self.observe(),
                 findings = self.locator.finished() => {
@@ -120,9 +129,14 @@ impl Daemon {
                     self.observe();
                 }
                 disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
-                changed = self.sources.changed() => self.sources.refresh(&self.choice.config, changed),
+                // Lists that are being loaded would overwrite one that is read again meanwhile.
+                changed = self.sources.changed(), if !is_changing => self.sources.refresh(&self.choice.config, changed),
+                prepared = self.changes.prepared() => {
+                    self.carry_out(prepared);
+                    self.has_garbage = true;
+                }
                 reports = self.bans.reports() => self.count(&reports),
-                Some(call) = inputs.calls.recv() => drop(call.reply.send(self.answer(call.request, call.process))),
+                Some(call) = inputs.calls.recv() => self.answer(call),
                 was_suspended = self.clock.jumped() => {
                     if was_suspended {
                         info!("the host was suspended; checking the exit again");
@@ -136,7 +150,7 @@ impl Daemon {
                     self.bans.store(false, true);
                     self.tell(Event::Tick);
                 }
-                _ = inputs.hangup.recv() => drop(self.reload()),
+                _ = inputs.hangup.recv() => self.order(Change::Reload, None),
                 _ = inputs.terminate.recv() => break,
                 _ = inputs.interrupt.recv() => break,
             }
@@ -185,7 +199,11 @@ impl Daemon {
 
     /// Brings the kernel, then the reports, then the disk into line. Returns when to wake.
     fn settle(&mut self) -> Option<Moment> {
-        let (now, config) = (clock::now(), &self.choice.config);
+        let now = clock::now();
+        if self.trial.as_ref().is_some_and(|trial| trial.until <= now) {
+            self.revert_trial();
+        }
+        let config = &self.choice.config;
         let vpn_works = self.survey.tunnels.up().next().is_some() && self.locator.error.is_none();
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
             .then(|| self.refresher.tend(config, &mut self.survey, vpn_works, now));
@@ -199,10 +217,19 @@ impl Daemon {
             self.report();
         }
         let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
-        [self.machine.wake_at(), refresh_at.flatten(), self.enforcer.wake_at(), storage_retry, sweep_at]
-            .into_iter()
-            .flatten()
-            .min()
+        let (trial_ends, prepare_at) = (self.trial.as_ref().map(|trial| trial.until), self.prepare_next(now));
+        [
+            self.machine.wake_at(),
+            refresh_at.flatten(),
+            trial_ends,
+            prepare_at,
+            self.enforcer.wake_at(),
+            storage_retry,
+            sweep_at,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     fn count(&mut self, reports: &[crate::bans::Report]) {
@@ -254,10 +281,12 @@ impl Daemon {
         self.keeper.keep(&store::Switch { armed: self.machine.stays_armed() });
         let paused_until =
             self.machine.paused_until().map(|until| clock::unix_millis(self.clock.wall(until)));
-        let guarded = self.choice.source.is_some() || self.choice.error.is_some();
-        self.keeper.keep(&store::Posture { memory: self.machine.memory(), paused_until, guarded });
+        let (confirmed, memory) = self.confirmed();
+        self.keeper.keep(&store::Posture { memory, paused_until, guarded: confirmed.is_guarded() });
+        self.keeper.keep(&self.unconfirmed);
         if let Some(source) = &self.choice.source {
-            if self.enforcer.has_taken_the_config() && !self.machine.is_off() {
+            let is_in_force = self.enforcer.has_taken_the_config() && !self.machine.is_off();
+            if is_in_force && !self.choice.is_outline && self.trial.is_none() {
                 self.keeper.keep(source);
             }
             self.keeper.keep(&self.survey.history);

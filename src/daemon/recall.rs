@@ -4,50 +4,87 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tracing::{error, warn};
 
-use super::store::{self, Record, Store, Switch};
-use crate::config::{Config, Location, Source};
+use super::store::{self, Record, Store, Switch, Unconfirmed};
+use crate::config::{Config, Depth, Location, Source};
 use crate::guard::{self, Policy, Resumed, Verdict};
 use crate::kernel::Held;
 use crate::text::Diagnostic;
 
+#[derive(Clone, Default)]
 pub struct Choice {
     pub config: Config,
     /// Where it came from. `None` for the defaults, and for the sealed config.
     pub source: Option<Source>,
     /// Why the config on disk is not the one in use.
     pub error: Option<String>,
+    /// Only its guard is ready for use.
+    pub is_outline: bool,
+}
+
+impl Choice {
+    pub fn of(source: Source, depth: Depth) -> Result<Self, Diagnostic> {
+        let config = source.parse_to(depth)?;
+        Ok(Self { config, source: Some(source), error: None, is_outline: depth == Depth::Outline })
+    }
+
+    /// False while the daemon runs on the defaults.
+    pub fn is_guarded(&self) -> bool {
+        self.source.is_some() || self.config.guard.policy.sealed
+    }
 }
 
 /// The config file, which must exist.
-pub fn current_config(location: &Location) -> Result<(Config, Source), Diagnostic> {
-    let source = Location(Some(location.path().into())).read()?.expect("a named file is read or is an error");
-    Ok((source.parse()?, source))
+pub fn current_source(location: &Location) -> Result<Source, Diagnostic> {
+    Ok(Location(Some(location.path().into())).read()?.expect("a named file is read or is an error"))
 }
 
-pub fn config(location: &Location, store: &Store, has_table: bool) -> Result<Choice, Diagnostic> {
-    let fault = match current_config(location) {
-        Ok((config, source)) => return Ok(Choice { config, source: Some(source), error: None }),
-        Err(fault) => fault,
-    };
+pub fn not_confirmed(location: &Location) -> String {
+    format!(
+        "{} was tried and not confirmed, so the earlier config is in use; `sudo dezhban reload` takes it up",
+        location.path().display()
+    )
+}
+
+/// The config to start with, in outline.
+pub fn config(
+    location: &Location,
+    store: &Store,
+    unconfirmed: &Unconfirmed,
+    has_table: bool,
+) -> Result<Choice, Diagnostic> {
     let last_good = store.load::<Source>();
     let was_guarded = last_good != Ok(None)
         || store
             .load::<store::Posture>()
             .map_or(true, |record| record.map_or(has_table, |record| record.guarded));
-    if !was_guarded {
-        return location.load().map(|config| Choice { config, source: None, error: None });
-    }
-    let (config, source, fallback) = match last_good.ok().flatten().map(|source| (source.parse(), source)) {
-        Some((Ok(config), source)) => (config, Some(source), "the last good config is in use"),
-        _ => (
-            Config::sealed(),
-            None,
-            "there is no good config to go back to, so only loopback and upkeep pass",
-        ),
+    let outline = |source| Choice::of(source, Depth::Outline);
+    let sealed = || Choice { config: Config::sealed(), ..Choice::default() };
+
+    let source = current_source(location);
+    let (choice, error) = if source
+        .as_ref()
+        .is_ok_and(|source| Some(&source.text) == unconfirmed.text.as_ref())
+    {
+        let earlier = unconfirmed.earlier.clone().and_then(|source| outline(source).ok());
+        (earlier.or(was_guarded.then(sealed)).unwrap_or_default(), not_confirmed(location))
+    } else {
+        let fault = match source.and_then(outline) {
+            Ok(choice) => return Ok(choice),
+            Err(fault) => fault,
+        };
+        if !was_guarded {
+            return location.load().map(|config| Choice { config, ..Choice::default() });
+        }
+        match last_good.ok().flatten().and_then(|source| outline(source).ok()) {
+            Some(choice) => (choice, format!("{fault}; the last good config is in use")),
+            None => (
+                sealed(),
+                format!("{fault}; there is no good config to go back to, so only loopback and upkeep pass"),
+            ),
+        }
     };
-    let error = format!("{fault}; {fallback}");
     error!("{error}");
-    Ok(Choice { config, source, error: Some(error) })
+    Ok(Choice { error: Some(error), ..choice })
 }
 
 pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {

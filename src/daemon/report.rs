@@ -2,7 +2,7 @@
 
 use tracing::{error, info, warn};
 
-use super::state::{Tunnel, timestamp};
+use super::state::{Fallback, Tunnel, timestamp};
 use super::{Daemon, Notice, State, notify};
 use crate::guard::Posture;
 use crate::links::LinkKind;
@@ -44,6 +44,8 @@ impl Daemon {
             ..State::default()
         };
         let (posture, settings) = (machine.posture(), &self.choice.config.guard);
+        let switching_off = machine.reverts_at().map(|at| (at, Fallback::Off));
+        let trial = switching_off.or(self.trial.as_ref().map(|trial| (trial.until, Fallback::EarlierConfig)));
         match &self.enforcer.result {
             Ok(fingerprint) => State {
                 mode: Some(machine.mode()),
@@ -53,7 +55,8 @@ impl Daemon {
                 endpoints: self.survey.endpoints(&settings.vpn).iter().map(ToString::to_string).collect(),
                 paused_until: machine.paused_until().map(wall),
                 resumes_to: machine.paused_until().map(|_| machine.resting_posture()),
-                reverts_at: machine.reverts_at().map(wall),
+                reverts_at: trial.map(|(at, _)| wall(at)),
+                reverts_to: trial.map(|(_, fallback)| fallback),
                 fingerprint: Some(fingerprint.clone()),
                 not_in_force: self.enforcer.not_in_force.clone(),
                 ..state
@@ -85,13 +88,10 @@ impl Daemon {
     }
 
     fn config_errors(&self) -> Option<String> {
-        let lists = self.sources.lists.errors.iter().map(|fault| format!("{fault}; the list in force stays"));
-        let errors: Vec<_> = self
-            .choice
-            .error
-            .clone()
-            .into_iter()
-            .chain(lists)
+        let accounts = self.choice.config.missing_accounts.iter().filter(|missing| missing.is_an_error());
+        let errors: Vec<_> = (self.choice.error.clone().into_iter())
+            .chain(accounts.map(ToString::to_string))
+            .chain(self.sources.faults())
             .chain(self.bans.socket_error.clone())
             .collect();
         (!errors.is_empty()).then(|| errors.join("; "))
@@ -140,10 +140,12 @@ impl Daemon {
         }
         let Some(posture) = new.posture else { return };
         if (old.posture, &old.reason, &old.reverts_at) != (new.posture, &new.reason, &new.reverts_at) {
+            let fallback =
+                if new.reverts_to == Some(Fallback::Off) { "off" } else { "back to the earlier config" };
             let trial = new
                 .reverts_at
                 .as_ref()
-                .map(|at| format!("; off at {at} unless confirmed"))
+                .map(|at| format!("; {fallback} at {at} unless confirmed"))
                 .unwrap_or_default();
             let line = format!("{posture}: {}{trial}", new.reason);
             notify(Notice::Status(line.clone()));

@@ -1,16 +1,16 @@
-//! Carries out what arrives on the control socket, and reloads.
+//! Carries out what arrives on the control socket.
 
 use std::time::Duration;
 
-use tracing::{error, info, warn};
+use tracing::info;
 
 use super::bans::{self, Spared};
-use super::control::{Reply, Request};
+use super::changes::Change;
+use super::control::{Call, Reply, Request};
+use super::features::Feature;
 use super::store::Switch;
-use super::systemd;
-use super::{Choice, Daemon, Failure, Notice, log, notify, recall};
+use super::{Daemon, Failure};
 use crate::bans::{Evidence, Report, Service, Target};
-use crate::config::lists::Lists;
 use crate::guard::{Command, Event};
 use crate::net::{Addresses, Transport};
 use crate::text::show_duration;
@@ -21,12 +21,21 @@ const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 impl Daemon {
     /// The reply goes out only when the kernel and the disk have what was asked for.
-    pub(super) fn answer(&mut self, request: Request, process: Option<u32>) -> Reply {
+    pub(super) fn answer(&mut self, Call { request, process, reply }: Call) {
         let mut changed = 0;
         let duration = |millis| Duration::from_millis(millis).min(LONGEST);
         let outcome = match request {
-            Request::Status => return Reply { state: self.state.clone(), ..Reply::default() },
-            Request::Reload => self.reload(),
+            Request::Status => {
+                return drop(reply.send(Reply { state: self.state.clone(), ..Reply::default() }));
+            }
+            Request::Reload => return self.order(Change::Reload, Some(reply)),
+            Request::TryConfig { millis } => {
+                return self.order(Change::TryConfig(duration(millis)), Some(reply));
+            }
+            Request::RevertConfig => {
+                self.revert_trial();
+                Ok(Vec::new())
+            }
             Request::Monitor => Ok(Vec::new()),
             Request::Exec { app } => self.admit(&app, process),
             Request::Ban { networks, services, seconds } => {
@@ -55,39 +64,57 @@ impl Daemon {
             Request::Resume => self.command(Command::Resume),
             Request::Panic => self.command(Command::Panic),
             Request::Arm { revert_after_millis } => {
-                self.command(Command::Arm { revert_after: revert_after_millis.map(duration) })
+                let revert_after = revert_after_millis.map(duration);
+                if self.machine.is_off() {
+                    return self.order(Change::Arm { revert_after }, Some(reply));
+                }
+                self.command(Command::Arm { revert_after })
             }
         };
         self.settle();
-        let mut warnings = outcome.clone().unwrap_or_default();
-        warnings.extend(self.storage_failure());
-        let error = outcome.err().or(self.enforcer.result.clone().err().map(Failure::new));
-        Reply { error, warnings, state: self.state.clone(), changed }
+        let _ = reply.send(Reply { changed, ..self.reply(outcome) });
     }
 
-    fn command(&mut self, command: Command) -> Result<Vec<String>, Failure> {
+    pub(super) fn reply(&self, outcome: Result<Vec<String>, Failure>) -> Reply {
+        let mut warnings = outcome.clone().unwrap_or_default();
+        warnings.extend(self.enforcer.not_in_force.iter().map(|lacking| lacking.message.clone()));
+        warnings.extend(self.storage_failure());
+        let error = outcome.err().or(self.enforcer.result.clone().err().map(Failure::new));
+        Reply { error, warnings, state: self.state.clone(), changed: 0 }
+    }
+
+    /// Returns its warnings.
+    pub(super) fn command(&mut self, command: Command) -> Result<Vec<String>, Failure> {
+        let policy = &self.choice.config.guard.policy;
+        let was_guarding = self.machine.stays_armed() && (policy.guards_vpn || policy.checks_exits());
+        let longest = policy.pause_max;
         if let Some(why) = self.tell(Event::Command(command)) {
             return Err(Failure::new(why));
         }
-        let longest = self.choice.config.guard.policy.pause_max;
-        match command {
+        if matches!(command, Command::Panic | Command::Arm { .. }) {
+            self.keeper.doubt::<Switch>();
+        }
+        let warning = match command {
             Command::Pause(length) if length > longest => {
-                return Ok(vec![format!(
-                    "the pause is cut to {}, which is vpn.pauseMax",
-                    show_duration(longest)
-                )]);
+                Some(format!("the pause is cut to {}, which is vpn.pauseMax", show_duration(longest)))
             }
-            Command::Panic | Command::Arm { .. } => self.keeper.doubt::<Switch>(),
-            _ => {}
-        }
-        if command == Command::Panic {
-            self.survey.history.forget_the_past();
-            self.observe();
-        }
-        if self.machine.is_off() {
-            self.locator.forget();
-        }
-        Ok(Vec::new())
+            Command::Arm { revert_after: Some(_) } if was_guarding => Some(
+                "this host was armed already, and now switches OFF unless you run `sudo dezhban arm`; to try a config \
+                 and stay armed, use `sudo dezhban reload --revert-after 60s`"
+                    .into(),
+            ),
+            Command::Arm { revert_after: None } => self.confirm_trial(),
+            Command::Panic => {
+                self.cancel_arming();
+                self.revert_trial();
+                self.survey.history.forget_the_past();
+                self.observe();
+                self.locator.forget();
+                None
+            }
+            _ => None,
+        };
+        Ok(Vec::from_iter(warning))
     }
 
     /// The rules know the cgroup before the process is in it.
@@ -96,6 +123,10 @@ impl Daemon {
         let process = process.ok_or_else(|| Failure::new("the caller is in another PID namespace"))?;
         self.sources.follow(&self.choice.config, true);
         self.settle();
+        let is_needed = |feature| matches!(feature, Feature::Rules | Feature::Cgroups);
+        if self.enforcer.not_in_force.iter().any(|lacking| is_needed(lacking.feature)) {
+            return Err(Failure::new("the application's rules are not in force, so it is not started"));
+        }
         self.sources
             .admit(&app, process)
             .map_err(|error| Failure::new(format!("cannot enter the application's cgroup: {error}")))?;
@@ -148,64 +179,5 @@ impl Daemon {
         self.bans.store(true, true);
         info!("bans lifted by hand: {lifted}");
         lifted
-    }
-
-    /// Returns the new config's warnings.
-    pub(super) fn reload(&mut self) -> Result<Vec<String>, Failure> {
-        let loaded = systemd::while_busy(|| {
-            let (config, source) = recall::current_config(&self.location)?;
-            let lists = Lists::load(&config);
-            lists.errors.first().cloned().map_or(Ok((config, source, lists)), Err)
-        });
-        let (config, source, lists) = loaded.map_err(|fault| {
-            let refusal = format!("{fault}; the config in use stays");
-            error!("{refusal}");
-            self.choice.error = Some(refusal.clone());
-            Failure::bad_config(refusal)
-        })?;
-        notify(Notice::Reloading);
-        self.choice = Choice { config, source: Some(source), error: None };
-        self.adopt_config();
-        self.adopt_lists(lists);
-        self.locator.forget();
-        self.refresher.hurry();
-        self.enforcer.retry_now();
-        self.observe();
-        self.tell(Event::Policy(self.choice.config.guard.policy.clone()));
-        self.settle();
-        info!("reloaded {}", self.location.path().display());
-        notify(Notice::Ready);
-        Ok(self
-            .choice
-            .config
-            .warnings
-            .iter()
-            .chain(&self.sources.lists.warnings)
-            .map(ToString::to_string)
-            .collect())
-    }
-
-    pub(super) fn adopt_lists(&mut self, lists: Lists) {
-        self.sources.adopt_lists(lists);
-        self.bans.listen(self.choice.config.bans.as_ref(), self.sources.lists.bans.as_ref());
-    }
-
-    /// Applies what the config says about things other than the rules.
-    pub(super) fn adopt_config(&mut self) {
-        let config = &self.choice.config;
-        log::set_level(config.log_level);
-        config.warnings.iter().for_each(|warning| warn!("{warning}"));
-        if let Some(Err(error)) = self.listener.as_ref().map(|listener| listener.admit(config.control_group))
-        {
-            warn!("cannot give control.group the control socket, so only root has it: {error}");
-        }
-        self.sources.follow(config, self.listener.is_some());
-        if config.guard.policy.sealed {
-            return;
-        }
-        let endpoint_names = config.guard.vpn.endpoint_names();
-        self.survey.book.keep_only(|name| endpoint_names.contains(name));
-        self.locator.book.borrow_mut().keep_only(|name| config.guard.provider_names.contains(name));
-        self.survey.read_resolvers();
     }
 }

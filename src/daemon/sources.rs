@@ -12,10 +12,14 @@ use crate::firewall::{App, Cgroup, Owner};
 use crate::host::cgroups::Tree;
 use crate::host::folders::Folders;
 
+const NO_CGROUPS: &str =
+    "cgroup2 is not mounted, so the rules of applications known by unit, cgroup or exec are not in force";
+
 #[derive(Default)]
 pub struct Sources {
     pub lists: Lists,
     pub cgroups: BTreeMap<String, Cgroup>,
+    pub lacks_cgroups: bool,
     tree: Option<Tree>,
     /// Made when first needed.
     folders: Option<Folders>,
@@ -31,8 +35,22 @@ impl Sources {
             }
         }
         lists.warnings.iter().for_each(|warning| warn!("{warning}"));
-        lists.errors.iter().for_each(|fault| error!("{fault}; the list in force stays"));
         self.lists = lists;
+        self.list_faults().for_each(|fault| error!("{fault}"));
+    }
+
+    fn list_faults(&self) -> impl Iterator<Item = String> {
+        self.lists.errors.iter().map(|fault| {
+            if self.lists.access.contains_key(&fault.file) {
+                format!("{fault}; the list in force stays")
+            } else {
+                format!("{fault}; what it lists is not in force until it can be read, unless the kernel had it already")
+            }
+        })
+    }
+
+    pub fn faults(&self) -> impl Iterator<Item = String> {
+        self.list_faults().chain(self.lacks_cgroups.then(|| NO_CGROUPS.into()))
     }
 
     /// Starts watching what `config` names. `may_write` is false in a dry run.
@@ -40,8 +58,9 @@ impl Sources {
         let apps = &config.firewall.apps;
         let has_cgroups = apps.iter().any(|app| app.owner.is_cgroup());
         self.tree = has_cgroups.then(Tree::find).flatten();
-        if has_cgroups && self.tree.is_none() {
-            error!("cgroup2 is not mounted, so applications known by unit, cgroup or exec match nothing");
+        let lacks_cgroups = has_cgroups && self.tree.is_none();
+        if !std::mem::replace(&mut self.lacks_cgroups, lacks_cgroups) && lacks_cgroups {
+            error!("{NO_CGROUPS}");
         }
         if self.folders.is_none() && (has_cgroups || !config.access.is_empty()) {
             self.folders =

@@ -7,14 +7,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::info;
 
-use super::store::Names;
+use super::store::{Names, Unconfirmed};
 use super::{
-    Bans, Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator, Notice,
-    Publisher, Refresher, Sources, State, Store, Survey, clock, lock, log, notify, recall, systemd,
+    Bans, Changes, Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator,
+    Notice, Publisher, Refresher, Sources, State, Store, Survey, clock, endpoints, loading, lock, log,
+    notify, recall, systemd,
 };
 use crate::config::Location;
-use crate::config::lists::Lists;
-use crate::guard::{self, Event, Machine, PROBE_MARK, Resumed};
+use crate::guard::{self, Machine, PROBE_MARK, Resumed};
 use crate::host::firewalls;
 use crate::kernel::{Kernel, Object};
 use crate::links;
@@ -39,7 +39,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     };
 
     let store = (!options.dry_run).then(Store::from_environment);
-    let (mut kernel, mut _claim) = (None, None);
+    let (mut kernel, mut _claim, mut unconfirmed) = (None, None, Unconfirmed::default());
     let (choice, resumed, has_table) = match &store {
         Some(store) => {
             let kernel = kernel.insert(Kernel::open().cannot("reach nftables")?);
@@ -55,13 +55,17 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Set(guard::REFUSED.into()),
             ];
             let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
-            let choice = recall::config(&location, store, !tables.is_empty())?;
+            unconfirmed = recall::learnt(Some(store));
+            let choice = recall::config(&location, store, &unconfirmed, !tables.is_empty())?;
+            if choice.error.is_none() {
+                unconfirmed = Unconfirmed::default();
+            }
             let resumed = recall::stance(store, tables.first(), &choice.config.guard.policy);
             let has_guard = tables.iter().any(|table| table.last_comment(guard::OUTPUT).is_some());
             let has_table = has_guard || !tables.is_empty() && !choice.config.guard.policy.guards_vpn;
             (choice, resumed, has_table)
         }
-        None => (Choice { config: location.load()?, source: None, error: None }, Resumed::default(), true),
+        None => (Choice { config: location.load()?, ..Choice::default() }, Resumed::default(), true),
     };
     let settings = &choice.config.guard;
     log::set_level(choice.config.log_level);
@@ -77,9 +81,16 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     if resumed.off {
         survey.history.forget_the_past();
     }
-    if settings.vpn.discover_endpoints {
-        // Before the first commit, which would otherwise cut a working tunnel for a moment.
-        survey.peers = super::endpoints::peers_of(survey.tunnels.links.clone()).await.unwrap_or_default();
+    // Before the first commit, which would otherwise cut a working tunnel. At boot there is none to wait for.
+    survey.read_resolvers();
+    let peers = endpoints::live_peers(&settings.vpn, &survey.tunnels).await;
+    survey.learn_peers(&settings.vpn, peers);
+    if settings.policy.guards_vpn && !has_table && !resumed.off && survey.lacks_a_live_server(&settings.vpn) {
+        endpoints::resolve_into(
+            &mut survey.book,
+            settings.vpn.endpoint_names().into_iter().cloned().collect(),
+        )
+        .await;
     }
     let exits: BTreeSet<_> =
         locator.complete(survey.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
@@ -93,8 +104,11 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         listener: listener.transpose()?,
         publisher: store.as_ref().map(Publisher::new),
         sources: Sources::default(),
-        bans: Bans::new(store.as_ref()),
-        keeper: Keeper::new(store),
+        bans: Bans::new(None),
+        keeper: Keeper::new(store.clone()),
+        changes: Changes::default(),
+        trial: None,
+        unconfirmed,
         refresher: Refresher::default(),
         state: State::default(),
         publish_failed: false,
@@ -106,16 +120,18 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         survey,
         locator,
     };
-    daemon.adopt_config();
-    // The guard does not wait for the lists. Where an earlier daemon's rules are in force, they stay until the
-    // lists are read, and all changes in one step.
+    // The guard waits for no compiler, account, list or ban. Where an earlier daemon's rules are in force, they
+    // stay until those are ready, and all changes in one step.
     if !has_table {
         daemon.settle();
     }
-    let lists = systemd::while_busy(|| Lists::load(&daemon.choice.config));
-    daemon.adopt_lists(lists);
-    daemon.tell(Event::Tick);
+    let loaded = systemd::while_busy(|| {
+        daemon.bans = Bans::new(store.as_ref());
+        loading::at_start(&daemon.choice, store.as_ref())
+    });
+    daemon.adopt(loaded?);
     daemon.settle();
+    loading::finished(store.as_ref());
     daemon.enforcer.result.clone().map_err(Failure::new)?;
     notify(Notice::Ready);
     // In the background: early in a boot, D-Bus starts only after we are ready.

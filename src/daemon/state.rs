@@ -51,9 +51,18 @@ pub struct State {
     /// The posture that a pause gives way to.
     pub resumes_to: Option<Posture>,
     pub reverts_at: Option<String>,
+    pub reverts_to: Option<Fallback>,
     /// How often this daemon has undone someone's change to its table.
     pub repairs: u64,
     pub fingerprint: Option<Fingerprint>,
+}
+
+/// What a trial gives way to if no one confirms it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Fallback {
+    Off,
+    EarlierConfig,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -50,6 +50,28 @@ pub struct Names {
     pub providers: AddressBook,
 }
 
+/// A config that was put in force on trial, for as long as no one has confirmed it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unconfirmed {
+    pub text: Option<String>,
+    /// What was in force before it, unless that came from no file.
+    pub earlier: Option<Source>,
+}
+
+/// How many daemons in a row have ended while they loaded the config. It lasts until the reboot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attempts {
+    pub unfinished: u32,
+}
+
+impl Record for Unconfirmed {
+    const FILE: &str = "unconfirmed-config.json";
+}
+
+impl Record for Attempts {
+    const FILE: &str = "attempts.json";
+}
+
 impl Record for Switch {
     const FILE: &str = "switch.json";
 }
@@ -110,17 +132,22 @@ impl Store {
         }
     }
 
+    /// Does what it can: the record is for this boot only.
+    pub fn note<R: Record>(&self, record: &R) {
+        let path = self.runtime.join(R::FILE);
+        let write = |bytes: Vec<u8>| replace(&path, |file| file.write_all(&bytes));
+        if self.create_runtime_folder().and_then(|()| encode(record)).and_then(write).is_err() {
+            // An outdated copy would hide the other one.
+            let _ = fs::remove_file(&path);
+        }
+    }
+
     /// An error means that the record will not outlast a reboot.
     pub fn save<R: Record>(&self, record: &R) -> Result<(), Diagnostic> {
-        let bytes = serde_json::to_vec_pretty(&Versioned { version: VERSION, content: record });
-        let (early, lasting) = (self.runtime.join(R::FILE), self.lasting.join(R::FILE));
+        self.note(record);
+        let lasting = self.lasting.join(R::FILE);
         let failed = |error: io::Error| Diagnostic::about(&lasting, format!("cannot be written: {error}"));
-        let bytes = bytes.map_err(|error| failed(error.into()))?;
-        if self.create_runtime_folder().and_then(|()| replace(&early, |file| file.write_all(&bytes))).is_err()
-        {
-            // An outdated copy would hide the other one.
-            let _ = fs::remove_file(&early);
-        }
+        let bytes = encode(record).map_err(failed)?;
         if fs::read(&lasting).is_ok_and(|stored| stored == bytes) {
             return Ok(());
         }
@@ -128,6 +155,10 @@ impl Store {
         replace(&lasting, |file| file.write_all(&bytes).and_then(|()| file.sync_data())).map_err(failed)?;
         File::open(&self.lasting).and_then(|folder| folder.sync_all()).map_err(failed)
     }
+}
+
+fn encode(record: &impl Record) -> io::Result<Vec<u8>> {
+    Ok(serde_json::to_vec_pretty(&Versioned { version: VERSION, content: record })?)
 }
 
 fn load<R: Record>(path: &Path) -> Result<Option<R>, Diagnostic> {

@@ -8,7 +8,9 @@ use crate::guard::{Exit, Settings, Surroundings, Vpn};
 use crate::host::names::{self, AddressBook};
 use crate::host::resolvers;
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
-use crate::net::{Endpoint, Family, Host};
+use crate::net::{Endpoint, Family, Host, HostName, Transport};
+
+const MOST_ROUTED_SERVERS: usize = 16;
 
 #[derive(Default)]
 pub struct Survey {
@@ -17,6 +19,8 @@ pub struct Survey {
     pub book: AddressBook,
     /// The servers that WireGuard says it talks to.
     pub peers: BTreeSet<SocketAddr>,
+    /// Servers that a tunnel was using when the rules went in, and that DNS has not given for their name.
+    pub live_servers: BTreeSet<Endpoint<IpAddr>>,
     pub history: TunnelHistory,
     /// What follows from the links and the resolvers' files alone.
     seen: Surroundings,
@@ -57,9 +61,52 @@ impl Survey {
             ..std::mem::take(&mut self.seen)
         };
         let changed = tunnels != self.tunnels || network.gaps != self.gaps;
+        if tunnels.up().next().is_none() {
+            self.live_servers.clear();
+        }
         self.tunnels = tunnels;
         self.gaps = network.gaps;
         changed
+    }
+
+    /// Takes in what `endpoints::live_peers` has found.
+    pub fn learn_peers(&mut self, vpn: &Vpn, peers: Option<BTreeSet<SocketAddr>>) {
+        let Some(peers) = peers else { return };
+        self.keep_live_servers(vpn, &peers);
+        if vpn.discover_endpoints {
+            self.peers = peers;
+        }
+    }
+
+    /// A pool gives each asker another server, and DNS may be out of reach. So the server that a tunnel is using is
+    /// taken for one of a named endpoint's, on that endpoint's port, for as long as the tunnel stays up.
+    fn keep_live_servers(&mut self, vpn: &Vpn, peers: &BTreeSet<SocketAddr>) {
+        let named: Vec<_> = vpn.endpoints.iter().filter(|endpoint| endpoint.host.name().is_some()).collect();
+        let known: BTreeSet<_> = self.configured(vpn).map(|endpoint| endpoint.host).collect();
+        let mut live = BTreeSet::new();
+        for peer in peers.iter().copied().map(Endpoint::udp) {
+            let fits = |endpoint: &&&Endpoint| {
+                endpoint.port.is_none_or(|port| Some(port) == peer.port)
+                    && endpoint.transport != Some(Transport::Tcp)
+            };
+            live.extend(named.iter().filter(fits).map(|endpoint| endpoint.at(peer.host)));
+        }
+        // Other clients keep their server out of the tunnel by a route of its own.
+        let routed: BTreeSet<_> = self.tunnels.hosts_routed_around().take(MOST_ROUTED_SERVERS).collect();
+        if peers.is_empty() && self.tunnels.up().next().is_some() && routed.is_disjoint(&known) {
+            live.extend(
+                routed.iter().flat_map(|&server| named.iter().map(move |endpoint| endpoint.at(server))),
+            );
+        }
+        self.live_servers = live;
+    }
+
+    /// Whether rules made now might cut a tunnel that is up, for want of its server's address.
+    pub fn lacks_a_live_server(&self, vpn: &Vpn) -> bool {
+        let is_unresolved = |name: &&HostName| self.book.addresses(name).next().is_none();
+        self.tunnels.up().next().is_some()
+            && self.live_servers.is_empty()
+            && vpn.endpoint_names().iter().any(is_unresolved)
     }
 
     pub fn read_resolvers(&mut self) {
@@ -93,7 +140,7 @@ impl Survey {
 
     pub fn endpoints(&self, vpn: &Vpn) -> BTreeSet<Endpoint<IpAddr>> {
         let discovered = self.peers.iter().filter(|_| vpn.discover_endpoints).copied().map(Endpoint::udp);
-        self.configured(vpn).chain(discovered).collect()
+        self.configured(vpn).chain(discovered).chain(self.live_servers.iter().cloned()).collect()
     }
 
     pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {

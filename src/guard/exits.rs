@@ -159,6 +159,14 @@ impl Judge {
         self.restart(now);
     }
 
+    /// What another policy has opened is closed until this one has had its readings.
+    pub fn close_again(&mut self, verdict: Verdict, policy: &Policy, now: Moment) {
+        if self.verdict == Verdict::Allowed && verdict != Verdict::Allowed {
+            self.verdict = verdict;
+            self.adopt(policy, now);
+        }
+    }
+
     pub fn set_exits(&mut self, exits: &BTreeSet<Exit>, now: Moment) {
         if self.exits.keys().eq(exits) {
             return;

@@ -20,6 +20,8 @@ pub enum Event {
     /// The outcome of `Effect::Locate`.
     Located(Vec<(Exit, Sample)>),
     Policy(Policy),
+    /// A config was tried and given up. This was the verdict before it.
+    Reverted(Verdict),
     Command(Command),
     /// The time named by `wake_at` has come.
     Tick,
@@ -117,6 +119,7 @@ impl Machine {
                 self.judge.adopt(&policy, now);
                 self.policy = policy;
             }
+            Event::Reverted(verdict) => self.judge.close_again(verdict, &self.policy, now),
             Event::Command(command) => effects.extend(self.obey(command, now).err().map(Effect::Refuse)),
         }
         self.expire(now);

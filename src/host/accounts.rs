@@ -1,17 +1,69 @@
 //! Users, groups and services, by name.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
+use std::time::Duration;
+
 use nix::unistd::{Group, User};
 
 use crate::text::quoted;
 
-pub fn user(name: &str) -> Result<u32, String> {
-    let found = || User::from_name(name).ok().flatten().map(|user| user.uid.as_raw());
-    name.parse().ok().or_else(found).ok_or_else(|| format!("this host has no user {}", quoted(name)))
+/// A directory service may be out of reach until the guard lets the VPN connect.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Lookups that were given up on and still run. While there is one, no other is begun.
+static HUNG: AtomicUsize = AtomicUsize::new(0);
+
+/// By its name, or by its number.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Account {
+    User(String),
+    Group(String),
 }
 
-pub fn group(name: &str) -> Result<u32, String> {
-    let found = || Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw());
-    name.parse().ok().or_else(found).ok_or_else(|| format!("this host has no group {}", quoted(name)))
+impl Account {
+    pub fn number(&self) -> Option<u32> {
+        let (Self::User(name) | Self::Group(name)) = self;
+        name.parse().ok()
+    }
+
+    pub fn look_up(&self) -> Result<u32, String> {
+        if let Some(number) = self.number() {
+            return Ok(number);
+        }
+        let (kind, name) = match self {
+            Self::User(name) => ("user", quoted(name)),
+            Self::Group(name) => ("group", quoted(name)),
+        };
+        match self.ask_in_time() {
+            Some(Some(number)) => Ok(number),
+            Some(None) => Err(format!("this host has no {kind} {name}")),
+            None => Err(format!("the lookup of the {kind} {name} does not end")),
+        }
+    }
+
+    fn ask_in_time(&self) -> Option<Option<u32>> {
+        if HUNG.load(Ordering::Relaxed) > 0 {
+            return None;
+        }
+        let (account, (sender, answer)) = (self.clone(), mpsc::channel());
+        std::thread::spawn(move || sender.send(account.ask()));
+        answer.recv_timeout(PATIENCE).ok().or_else(|| {
+            HUNG.fetch_add(1, Ordering::Relaxed);
+            std::thread::spawn(move || {
+                let _ = answer.recv();
+                HUNG.fetch_sub(1, Ordering::Relaxed);
+            });
+            None
+        })
+    }
+
+    fn ask(&self) -> Option<u32> {
+        match self {
+            Self::User(name) => Some(User::from_name(name).ok()??.uid.as_raw()),
+            Self::Group(name) => Some(Group::from_name(name).ok()??.gid.as_raw()),
+        }
+    }
 }
 
 pub fn service(name: &str) -> Option<u16> {

@@ -39,6 +39,13 @@ impl AddressBook {
         }
     }
 
+    /// Adds what another copy has learnt.
+    pub fn merge(&mut self, other: Self) {
+        for (name, addresses) in other.0 {
+            self.add(&name, &Vec::from_iter(addresses.into_keys()));
+        }
+    }
+
     pub fn replace(&mut self, name: &HostName, answer: &[IpAddr]) {
         self.0.remove(name);
         self.add(name, answer);

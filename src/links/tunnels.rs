@@ -59,6 +59,14 @@ impl Tunnels {
         self.links.iter().filter(|link| link.up)
     }
 
+    /// The single hosts that have a route by a gateway on another link.
+    pub fn hosts_routed_around(&self) -> impl Iterator<Item = IpAddr> {
+        let is_around = |route: &&Route| {
+            route.destination.prefix_len() > 1 && !self.links.iter().any(|link| link.index == route.link)
+        };
+        self.routes.iter().filter(is_around).map(|route| route.destination.addr())
+    }
+
     /// Default routes, and the halves that VPN clients cover them with.
     pub fn default_routes(&self) -> impl Iterator<Item = &Route> {
         self.routes.iter().filter(|route| route.destination.prefix_len() <= 1)

@@ -98,17 +98,19 @@ impl Bans {
             };
         }
         self.inboxes.retain(|path, _| paths.contains(path));
-        self.socket_error = None;
+        let earlier_error = self.socket_error.take();
         for path in paths {
             if !self.inboxes.contains_key(path) {
                 match Inbox::open(path, self.trust.clone(), self.queue.0.clone()) {
                     Ok(inbox) => _ = self.inboxes.insert(path.clone(), inbox),
-                    Err(cause) => error!(
-                        "{}",
-                        self.socket_error.insert(format!("cannot listen on {}: {cause}", path.display()))
-                    ),
+                    Err(cause) => {
+                        self.socket_error = Some(format!("cannot listen on {}: {cause}", path.display()))
+                    }
                 }
             }
+        }
+        if let Some(error) = self.socket_error.as_ref().filter(|_| self.socket_error != earlier_error) {
+            error!("{error}");
         }
     }
 

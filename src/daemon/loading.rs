@@ -1,0 +1,151 @@
+//! Reads all that a config names, on a thread of its own: compiling and account lookups can be slow.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::oneshot;
+use tracing::error;
+
+use super::recall::{self, Choice};
+use super::store::{Attempts, Store};
+use crate::config::lists::Lists;
+use crate::config::{Config, Depth, Location, Source};
+use crate::host::accounts::Account;
+use crate::text::Diagnostic;
+
+/// As much as the main thread has, on which `validate` compiles the same rules.
+const STACK: usize = 8 << 20;
+/// After so many daemons have ended while they loaded a config, the next does without it.
+const MOST_ATTEMPTS: u32 = 2;
+
+pub struct Loaded {
+    pub choice: Choice,
+    pub lists: Lists,
+}
+
+fn load(source: Source) -> Result<Loaded, Diagnostic> {
+    let choice = Choice::of(source, Depth::Whole)?;
+    Ok(Loaded { lists: Lists::load(&choice.config), choice })
+}
+
+async fn in_background<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> T {
+    let (sender, result) = oneshot::channel();
+    let thread = std::thread::Builder::new().stack_size(STACK);
+    thread.spawn(move || drop(sender.send(job()))).expect("a thread can be started");
+    result.await.expect("the job does not panic")
+}
+
+/// The file as it is now. An account or a list that the config in use lacks too is no reason to refuse it, or the
+/// guard could not be changed until that is back.
+pub fn reload(
+    location: &Location,
+    config: &Config,
+    lists: &Lists,
+) -> impl Future<Output = Result<Loaded, Diagnostic>> + use<> {
+    let accounts: Vec<_> = config.missing_accounts.iter().map(|missing| missing.account.clone()).collect();
+    let (location, faults) = (location.clone(), lists.errors.clone());
+    in_background(move || {
+        let loaded = load(recall::current_source(&location)?)?;
+        let missing = loaded.choice.config.missing_accounts.iter();
+        let new_accounts =
+            missing.filter(|missing| missing.is_an_error() && !accounts.contains(&missing.account));
+        let new_faults = loaded.lists.errors.iter().filter(|fault| !faults.contains(fault));
+        let first = new_accounts.map(|missing| &missing.fault).chain(new_faults).next().cloned();
+        match first {
+            Some(fault) => Err(fault),
+            None => Ok(loaded),
+        }
+    })
+}
+
+/// The whole of the config that a starting daemon has in outline. If that cannot be had, the last good config; and
+/// else the guard alone. `finished` must follow once the rules are in force.
+pub fn at_start(outline: &Choice, store: Option<&Store>) -> Result<Loaded, Diagnostic> {
+    let alone = |error| {
+        let choice = Choice { error, ..outline.clone() };
+        Loaded { lists: Lists::load(&choice.config), choice }
+    };
+    let (Some(source), Some(store)) = (&outline.source, store) else {
+        return Ok(alone(outline.error.clone()));
+    };
+    let Attempts { unfinished } = recall::learnt(Some(store));
+    store.note(&Attempts { unfinished: unfinished.saturating_add(1) });
+    let loaded = if unfinished < MOST_ATTEMPTS {
+        load(source.clone())
+    } else {
+        Err(Diagnostic::about(
+            &source.path,
+            "loading it has ended the daemon twice, perhaps for want of memory",
+        ))
+    };
+    let fault = match loaded {
+        Ok(mut loaded) => {
+            loaded.choice.error = outline.error.clone();
+            return Ok(loaded);
+        }
+        Err(fault) => fault,
+    };
+    let last_good = store.load::<Source>().ok().flatten().filter(|good| good != source);
+    let last_good = last_good.filter(|_| unfinished < 2 * MOST_ATTEMPTS).and_then(|good| load(good).ok());
+    let policy = &outline.config.guard.policy;
+    let (mut loaded, instead) = match last_good {
+        Some(loaded) => (loaded, "the last good config is in use"),
+        None if unfinished == 0 && !policy.guards_vpn && !policy.checks_exits() => {
+            finished(Some(store));
+            return Err(fault);
+        }
+        None => (alone(None), "its guard is in force, but its rules, exceptions and lists are not in force"),
+    };
+    error!("{}", loaded.choice.error.insert(format!("{fault}; {instead}")));
+    Ok(loaded)
+}
+
+pub fn finished(store: Option<&Store>) {
+    if let Some(store) = store {
+        store.note(&Attempts::default());
+    }
+}
+
+/// What tells that a file has appeared or changed.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+fn stamp(file: &Path) -> Stamp {
+    let found = file.metadata().ok()?;
+    Some((found.dev(), found.ino(), found.ctime(), found.ctime_nsec()))
+}
+
+/// Looks for the accounts and the files that the config in use lacks.
+#[derive(Default)]
+pub struct Absences {
+    /// Each file that could not be used, as it was before it was last tried.
+    tried: Arc<Mutex<BTreeMap<PathBuf, Stamp>>>,
+}
+
+impl Absences {
+    pub fn remain(&self, config: &Config, lists: &Lists) -> bool {
+        !(config.missing_accounts.is_empty() && lists.missing_accounts.is_empty() && lists.errors.is_empty())
+    }
+
+    /// Loads the same config again, if any of them has changed.
+    pub fn look_again(
+        &self,
+        choice: &Choice,
+        lists: &Lists,
+    ) -> impl Future<Output = Option<Result<Loaded, Diagnostic>>> + use<> {
+        let named = choice.config.missing_accounts.iter().map(|missing| &missing.account);
+        let accounts: Vec<Account> = named.chain(&lists.missing_accounts).cloned().collect();
+        let files: Vec<_> = lists.errors.iter().map(|fault| fault.file.clone()).collect();
+        let (source, tried) = (choice.source.clone().filter(|_| !choice.is_outline), self.tried.clone());
+        in_background(move || {
+            let stamps: BTreeMap<_, _> = files.iter().map(|file| (file.clone(), stamp(file))).collect();
+            let before = std::mem::replace(&mut *tried.lock().ok()?, stamps.clone());
+            let is_new =
+                |(file, stamp): (&PathBuf, &Stamp)| stamp.is_some() && before.get(file) != Some(stamp);
+            let has_changed =
+                stamps.iter().any(is_new) || accounts.iter().any(|account| account.look_up().is_ok());
+            source.filter(|_| has_changed).map(load)
+        })
+    }
+}

@@ -112,11 +112,18 @@ fn a_stranger_is_believed_only_about_a_served_connection_and_pardons_no_one() {
 
 #[test]
 fn a_bad_line_is_an_error_with_its_number() {
-    let lines = "ssh stream tcp * * 3|ssh tcp tcp * * 3 1h|ssh * sctp * * 3 1h|ssh * * bob * 3 1h|ssh * * * = 3 1h|ssh * * * */200 3 1h|\
+    let lines = "ssh stream tcp * * 3|ssh tcp tcp * * 3 1h|ssh * sctp * * 3 1h|ssh * * * = 3 1h|ssh * * * */200 3 1h|\
                  ssh * * * * -3 1h|ssh * * * * 3 1w|70000 * * * * 3 1h|10.0.0.0/33 * * * * 3 1h|2001:db8::1 * * * * 3 1h|[lokal]";
     for line in lines.split('|') {
         assert!(read(&format!("\n{line}")).unwrap_err().starts_with("b.conf:2: "), "{line}");
     }
+}
+
+#[test]
+fn a_user_that_the_host_lacks_costs_only_its_line() {
+    let mut conf = Conf::default();
+    let warnings = conf.read("b.conf".as_ref(), "ssh * * bob * 3 1h\n25 * * named * 3 1h", &Host).unwrap();
+    assert_eq!((warnings[0].line, Vec::from_iter(conf.owners())), (Some(1), vec![53]));
 }
 
 #[test]

@@ -185,10 +185,11 @@ fn an_outer_exits_answer_never_reopens_the_blocked_tunnel_inside_it() {
         let config = json!({ "vpn": { "tunnelInterfaces": ["wg0", "wg1"], "endpoints": endpoints } });
         let mut daemon = Daemon::start(&guard(polling(config)));
         daemon.reaches("full-block");
-        inner_geo.fails();
         at_exit.stops(&flood);
         let before = at_exit.packets();
+        inner_geo.fails();
         outer_geo.is_asked(8);
+        assert_eq!(at_exit.packets(), before);
         assert!(dezhban("status").contains("wg1 must be found in an allowed country"));
         daemon.end(SIGKILL);
         let daemon = Daemon::restart();

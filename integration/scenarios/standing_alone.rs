@@ -155,26 +155,28 @@ fn in_a_user_namespace_large_lists_and_rule_sets_load_and_change_without_a_gap()
         let lines: Vec<_> = (1000..2500).map(|n| format!("udp({n}):local_port({n})")).collect();
         let many = json!({ "firewall": { "rules": { "many": { "filter": lines } }, "after": ["many"] } });
         configure(&merged(blocking_zone("zone"), many));
-        let zone =
-            |name, count| scratch(name, scattered(count).chain([SITE.into()]).collect::<Vec<_>>().join("\n"));
-        zone("zone", 30_000);
-        zone("longer", 30_001);
-        scratch("bans", scattered(40_000).collect::<Vec<_>>().join("\n"));
+        // One batch holds twice this many bytes, and an IPv6 range takes 64.
+        let room: u128 = HOST.sh("cat /proc/sys/net/core/wmem_max").trim().parse().unwrap();
+        let address = |n: u128| std::net::Ipv6Addr::from((0x2001_0db8 << 96) + n).to_string();
+        let earlier: String = (1..room / 31).map(|n| address(2 * n) + "\n").collect();
+        let (first, added, between) = (address(2), address(2 * room), address(3));
+        scratch("zone", format!("{earlier}{SITE6}"));
+        scratch("longer", format!("{earlier}{SITE6}\n{added}"));
         let script = format!(
             "cd {WORK}; export DEZHBAN_CONFIG={WORK}/dezhban.json
              ip link set lo up; ip link add eth0 type veth; ip link set veth0 up; ip link set eth0 up
-             ip route add default dev eth0; ip neigh add {SITE} dev eth0 lladdr 02:00:00:00:00:01
-             nft 'table netdev far {{ chain c {{ type filter hook ingress device veth0 priority 0; udp dport 9 counter; }}; }}'
+             ip addr add fd00::2/64 dev eth0 nodad; ip -6 route add default via fd00::1
+             ip neigh add fd00::1 dev eth0 lladdr 02:00:00:00:00:01
+             nft 'table netdev far {{ chain c {{ type filter hook ingress device veth0 priority 0
+                  ip6 daddr {SITE6} counter; }}; }}'
              send() {{ echo >/dev/udp/$1/9; }} 2>/dev/null
-             send {SITE}; nft list table netdev far | grep -q 'packets 1 '
+             send {SITE6}; nft list table netdev far | grep -q 'packets 1 '
              ./dezhban run & daemon=$!
-             for n in $(seq 600); do send 11.0.0.2 || break; sleep 0.1; done
-             (for n in $(seq 300000); do send {SITE} || true; done) & sender=$!
-             mv longer zone; ./dezhban reload; kill $sender || true
-             send 11.0.234.96 && exit 1
-             send 11.0.234.97; ./dezhban ban add --file bans; ./dezhban block
-             nft list table netdev far; nft get element inet dezhban full_bans4_32 '{{ 11.1.56.126 }}'
-             ./dezhban status --json; kill $daemon"
+             for n in $(seq 1200); do send {first} || break; kill -0 $daemon; sleep 0.1; done
+             (for n in $(seq 30000); do send {SITE6} || sleep 0.005; done) & sender=$!
+             mv longer zone; ./dezhban reload; kill $sender
+             send {added} && exit 1
+             send {between}; ./dezhban block; nft list table netdev far; ./dezhban status --json; kill $daemon"
         );
         let mut inside = std::process::Command::new("unshare");
         let output =

@@ -196,28 +196,36 @@ impl Kernel {
     /// If the kernel refuses, the rules in force stay.
     pub fn commit(&mut self, new: &Tables, acknowledged: impl FnOnce()) -> io::Result<Commit> {
         let old = self.installed.take();
-        let swapped = old.as_ref().is_some_and(|old| self.swap(old, new).is_ok());
-        if !swapped {
-            self.unread = None;
-            self.restore(new)?;
-        }
+        let commit = match old.map(|old| self.swap(&old, new)) {
+            Some(Ok(())) => Commit::Swapped,
+            swap => {
+                self.unread = None;
+                match swap {
+                    Some(Err(error)) if is_too_large(&error) => self.restore_in_pieces(new)?,
+                    _ => self.restore(new)?,
+                }
+                Commit::Restored
+            }
+        };
         acknowledged();
         self.installed = Some(new.clone());
-        Ok(if swapped { Commit::Swapped } else { Commit::Restored })
+        Ok(commit)
     }
 
     fn restore(&mut self, new: &Tables) -> io::Result<()> {
         match self.rewrite(new, Rewrite::Mend) {
             Ok(()) => Ok(()),
-            // A copy is built beside the rules in force and takes over in one step. Then the copy is replaced in
-            // the same way, so that everything has its usual name.
-            Err(error) if is_too_large(&error) => {
-                let copy = Tables { whole: new.whole.renamed(), guard: new.guard.renamed() };
-                self.rewrite(&copy, Rewrite::MendInPieces)?;
-                self.rewrite(new, Rewrite::MendInPieces)
-            }
+            Err(error) if is_too_large(&error) => self.restore_in_pieces(new),
             Err(_) => self.rewrite(new, Rewrite::Replace),
         }
+    }
+
+    /// A copy is built beside the rules in force and takes over in one step. Then the copy is replaced in the same
+    /// way, so that everything has its usual name.
+    fn restore_in_pieces(&mut self, new: &Tables) -> io::Result<()> {
+        let copy = Tables { whole: new.whole.renamed(), guard: new.guard.renamed() };
+        self.rewrite(&copy, Rewrite::MendInPieces)?;
+        self.rewrite(new, Rewrite::MendInPieces)
     }
 
     fn swap(&mut self, old: &Tables, new: &Tables) -> io::Result<()> {

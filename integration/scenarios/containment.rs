@@ -278,3 +278,37 @@ fn a_router_with_the_tunnels_gateways_address_still_resolves_the_server_and_serv
         assert!(reaches(HOST, GATEWAYS[0], 80));
     });
 }
+
+#[test]
+fn no_pass_leads_into_a_tunnel_that_is_yet_to_be_detected() {
+    sealed(|| {
+        let lab = Lab::new();
+        let config = json!({ "tunnelInterfaces": [], "autodetect": true, "exceptions": "udp(9)" });
+        let (_server, daemon) = (lab.wireguard_server(), Daemon::start(&vpn(config)));
+        daemon.freeze();
+        let (at_exit, _tunnel, flood) = (lab.at_exit(FLOOD), lab.wireguard(), Flood::steady(HOST, SITE));
+        at_exit.stays_zero(&flood);
+        daemon.signal(SIGCONT);
+        at_exit.grows();
+    });
+}
+
+#[test]
+fn what_comes_out_of_a_tunnel_for_its_own_network_is_not_forwarded_to_the_uplink() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_guest, _server, _tunnel) = (lab.guest(), lab.wireguard_server(), lab.wireguard());
+        let _daemon = Daemon::start(&lan());
+        let gateway = lab.vpn.enter(|| UdpSocket::bind((GATEWAYS[0], FLOOD_PORT))).unwrap();
+        connected(GATEWAYS[0]).send(b"hello").unwrap();
+        let (_, former) = gateway.recv_from(&mut [0; 8]).unwrap();
+        HOST.sh("ip addr add 10.64.0.3/32 dev wg0; ip addr del 10.64.0.2/24 dev wg0
+             ip route add 10.64.0.0/29 via 192.168.1.1");
+        eventually("the route is local", || HOST.sh("nft list table inet dezhban").contains("10.64.0.0/29"));
+        let (leaks, came_out) = (lab.leaks(), Counter::new(HOST, "inet", "forward", "udp sport 9"));
+        gateway.send_to(b"secret", former).unwrap();
+        eventually("the reply comes out of the tunnel", || came_out.packets() > 0);
+        drain(&lab);
+        assert_eq!(leaks.packets(), 0);
+    });
+}

@@ -204,3 +204,16 @@ fn a_guests_large_upload_learns_the_tunnels_mtu() {
         assert!(guest.sh(&format!("ip route get {SITE}")).contains("mtu 1420"));
     });
 }
+
+#[test]
+fn a_guest_gets_answers_from_the_endpoints_and_the_resolvers_that_it_may_reach() {
+    sealed(|| {
+        let lab = Lab::new();
+        let guest = lab.guest();
+        echo_server(lab.vpn, 443);
+        [53, 80].into_iter().for_each(|port| echo_server(lab.isp, port));
+        let open = json!({ "vpn": { "endpoints": ["203.0.113.7:443/tcp"], "allowPhysicalDNS": true } });
+        let _daemon = Daemon::start(&guard(open));
+        assert!(reaches(guest, SERVER, 443) && reaches(guest, ROUTER, 53) && !reaches(guest, ROUTER, 80));
+    });
+}

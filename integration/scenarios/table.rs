@@ -55,7 +55,7 @@ fn printed_rules_load_and_list_as_the_daemons_own() {
         }));
         for (mode, changes, command) in [
             ("guard", json!({}), "unblock"),
-            ("guard", json!({ "vpn": { "verifyFirst": true } }), "unblock"),
+            ("guard", json!({ "vpn": { "verifyFirst": true, "autodetect": true } }), "unblock"),
             ("fullblock", json!({}), "block"),
             ("legacy", json!({ "vpn": { "enabled": false } }), "block"),
         ] {

@@ -51,6 +51,7 @@ impl Survey {
         self.history.observe(&tunnels, &others, names::today());
         self.seen = Surroundings {
             detected_tunnels: tunnels.detected.clone(),
+            tunnel_lookalikes: others.tunnel_lookalikes(),
             tunnel_addresses: self.history.addresses(&others),
             tunnel_networks: self.history.networks(&others),
             local_routes: others.local_routes(),

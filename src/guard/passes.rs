@@ -64,6 +64,25 @@ pub fn endpoints(
     rules
 }
 
+/// What the endpoints and, with `allowPhysicalDNS`, resolvers send back to a guest. `contained` goes first.
+pub fn answers_to_guests(
+    table: &mut Ruleset,
+    vpn: &Vpn,
+    resolved: &BTreeSet<Endpoint<IpAddr>>,
+    contained: &[Rule],
+) -> Vec<Rule> {
+    let mut sources: Vec<_> =
+        endpoints(table, vpn, resolved, Way::Arriving).into_iter().map(|rule| rule.matches).collect();
+    if vpn.allow_physical_dns {
+        sources.extend(Transport::BOTH.map(|t| vec![Field::SourcePort(Some(t)).is(Value::Port(DNS))]));
+    }
+    table.add_chain("to_guests", [contained, &[Rule::new([], jump(LOCAL_ROUTES), "a guest")]].concat());
+    let answer = |source: Vec<Match>| {
+        Rule::new(source.into_iter().chain([reply()]), jump("to_guests"), "an answer to a guest")
+    };
+    sources.into_iter().map(answer).collect()
+}
+
 pub fn clients(vpn: &Vpn) -> Vec<Rule> {
     let socket = |client: &Client| match *client {
         Client::Mark(mark) => Field::Mark.is(Value::Mark(mark)),

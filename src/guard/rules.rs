@@ -14,6 +14,7 @@ use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set,
 /// Kubernetes (0xc000) route by.
 pub const PROBE_MARK: u32 = 0x6400_0d2b;
 
+const CLOSED_TUNNEL: &str = "closed_tunnel";
 pub const OUTPUT: &str = "output";
 pub const PAUSE: &str = "pause";
 pub const REFUSED: &str = "refused";
@@ -140,7 +141,8 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
     // come before the probe's refusal because a tunnel's outer packets may inherit the probe's mark.
     let local = [
-        on_tunnels(Field::OutName, Verdict::Goto("closed_tunnel".into()), "a tunnel that is not passed"),
+        on_tunnels(Field::OutName, Verdict::Goto(CLOSED_TUNNEL.into()), "a tunnel that is not passed"),
+        undetected_tunnels(table, vpn, around),
         endpoints.clone(),
         vec![Rule::new([probe()], Verdict::Return, "the probe leaves by a tunnel only")],
         passes::upkeep(table, "upkeep"),
@@ -161,11 +163,12 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         endpoint_dns,
         inner_tunnels(table, stance, &endpoints),
     ];
-    let mut from_tunnel = Vec::new();
+    let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
         from_tunnel.extend(containment::replies_by_uplinks(table, around));
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
+        answers = passes::answers_to_guests(table, vpn, &around.endpoints, &contained);
     }
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
@@ -175,15 +178,16 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         on_tunnels(Field::InName, Verdict::Drop, "not a reply from a passed tunnel"),
         endpoints,
         contained,
+        answers.clone(),
         passes::between_guests(table, vpn),
         lan,
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
-    base_chains(table, posture, into_tunnels, replies, around);
+    base_chains(table, posture, BasePasses { open: into_tunnels, replies, answers }, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
-    table.add_chain("closed_tunnel", closed_tunnel.concat());
+    table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
     table.add_chain("from_tunnel", from_tunnel);
     passes::add_local_routes(table, &around.local_routes);
     containment::add_wire_chain(table, &tunnels, around);
@@ -205,19 +209,23 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around)),
         allowlist.clone(),
     ];
-    base_chains(table, Posture::Block, Vec::new(), replies, around);
+    base_chains(table, Posture::Block, BasePasses { replies, ..BasePasses::default() }, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", [pause, allowlist].concat());
 }
 
-/// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
-fn base_chains(
-    table: &mut Ruleset,
-    posture: Posture,
+#[derive(Default)]
+struct BasePasses {
     open: Vec<Rule>,
+    /// For guests, from where `open` leads.
     replies: Vec<Rule>,
-    around: &Surroundings,
-) {
+    /// For guests, from the uplink. `forwarded` has let them by, and postrouting must too.
+    answers: Vec<Rule>,
+}
+
+/// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
+fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around: &Surroundings) {
+    let BasePasses { open, replies, answers } = passes;
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);
@@ -241,7 +249,7 @@ fn base_chains(
     table.add_base_chain(
         "postrouting",
         closed(Hook::Postrouting),
-        [open, loopback, replies, local, rerouted].concat(),
+        [open, loopback, replies, local, answers, rerouted].concat(),
     );
 }
 
@@ -252,6 +260,24 @@ fn pause(table: &mut Ruleset, stance: &Stance) -> Vec<Rule> {
     let families = Family::BOTH.map(|family| (vec![Value::Family(family)], until));
     let set = table.add_set(PAUSE, Set::Timed(vec![Kind::Family], families.into()));
     vec![Rule::accept([Field::Family.within(set), Match::Before(until)], "paused")]
+}
+
+/// With `autodetect`, a link that could be a tunnel is a closed one until the daemon has seen what it is.
+fn undetected_tunnels(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings) -> Vec<Rule> {
+    if !vpn.autodetect {
+        return Vec::new();
+    }
+    let trusted = |link| Rule::new([Field::OutName.is(link)], Verdict::Return, "a trusted interface");
+    let mut rules: Vec<_> = vpn.trusted.iter().map(trusted).collect();
+    let known = Field::OutIndex.within(table.add_set("no_tunnels", links(&around.tunnel_lookalikes)));
+    rules.push(Rule::new([known], Verdict::Return, "seen to be no tunnel"));
+    rules.push(Rule::new([], jump(CLOSED_TUNNEL), "what a closed tunnel passes"));
+    rules.push(Rule::new([], Verdict::Drop, "perhaps a tunnel, and not checked yet"));
+    table.add_chain("undetected", rules);
+    let kinds = ["wireguard", "amneziawg", "tun", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"];
+    kinds
+        .map(|kind| Rule::new([Match::OutKind(kind)], jump("undetected"), "a kind of link that VPNs use"))
+        .into()
 }
 
 /// Without this, a block would cut a tunnel that runs inside another, and its exit could never be read again.

@@ -11,6 +11,8 @@ use crate::ruleset::{Field, Match, Value};
 #[derive(Clone, Debug, Default)]
 pub struct Surroundings {
     pub detected_tunnels: Vec<InterfacePattern>,
+    /// By index, the links that are of a tunnel's kind and were found to be something else.
+    pub tunnel_lookalikes: BTreeSet<u32>,
     /// Those that tunnels have or had.
     pub tunnel_addresses: BTreeSet<IpAddr>,
     /// The places that tunnels serve or served, their own addresses included.

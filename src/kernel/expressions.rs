@@ -40,6 +40,7 @@ enum Source {
 const REGISTER: u32 = 1;
 /// The same register, counted in the four-byte slots that the parts of a joined key fill.
 const FIRST_SLOT: u32 = 8;
+const META_OUT_KIND: u32 = 27;
 const META_TIME: u32 = 30;
 const SOCKET_CGROUP: u32 = 3;
 
@@ -110,6 +111,10 @@ impl Program {
                 let wide = |kind, value: u64| DefaultNla::new(kind, value.to_be_bytes().into());
                 let (per, burst) = (wide(sys::NFTA_LIMIT_UNIT, 1), number(sys::NFTA_LIMIT_BURST, *rate));
                 self.push_raw("limit", vec![wide(sys::NFTA_LIMIT_RATE, (*rate).into()), per, burst]);
+            }
+            Match::OutKind(kind) => {
+                self.load_meta(META_OUT_KIND, REGISTER);
+                self.push(Cmp::new(CmpOp::Eq, format!("{kind:\0<16}")));
             }
             Match::ForeignSource => {
                 let lookup = [

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::Tunnels;
-use super::network::{Link, Network, Route};
+use super::network::{Link, LinkKind, Network, Route};
 use crate::guard::{LocalRoute, OtherLink};
 use crate::net::Addresses;
 
@@ -30,6 +30,16 @@ impl<'a> OtherLinks<'a> {
 
     pub fn addresses(&self) -> BTreeSet<IpAddr> {
         self.links.iter().flat_map(|link| link.routable_addresses()).collect()
+    }
+
+    /// A tun device with no address may yet turn out to be a tunnel.
+    pub fn tunnel_lookalikes(&self) -> BTreeSet<u32> {
+        let is_lookalike = |link: &&&Link| match link.kind {
+            LinkKind::WireGuard | LinkKind::Ambiguous => true,
+            LinkKind::Tunnel => link.routable_addresses().next().is_some(),
+            LinkKind::Bridge | LinkKind::Other => false,
+        };
+        self.links.iter().filter(is_lookalike).map(|link| link.index).collect()
     }
 
     pub fn local_routes(&self) -> Vec<LocalRoute> {

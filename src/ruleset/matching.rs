@@ -40,6 +40,8 @@ pub enum Match {
     Rate(u32),
     /// The TCP packet that asks for a connection.
     Opening,
+    /// The link that the packet leaves by is of this kind, as `ip link add` names it.
+    OutKind(&'static str),
     /// The source address is not one of this host's.
     ForeignSource,
     /// The socket's cgroup is, or lies below, the one with this id at this depth.

@@ -131,6 +131,7 @@ impl Display for Match {
             Self::Opening => f.write_str("tcp flags & (syn | ack) == syn"),
             Self::Rate(rate) => write!(f, "limit rate {rate}/second burst {rate} packets"),
             Self::NoSyn => f.write_str("tcp flags & syn == 0"),
+            Self::OutKind(kind) => write!(f, "meta oifkind \"{kind}\""),
             Self::ForeignSource => f.write_str("fib saddr type != local"),
             Self::Cgroup { level, path, .. } => write!(f, "socket cgroupv2 level {level} \"{path}\""),
             Self::Bytes { offset, bytes } => {

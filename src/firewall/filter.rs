@@ -34,6 +34,7 @@ pub struct Term {
 
 #[derive(Clone, Debug)]
 pub enum Test {
+    /// With no lines it matches nothing, and stands for an empty list too.
     Group(Filter),
     /// With no list, any. With `equal`, both ends must also have the same one.
     Address {

@@ -53,6 +53,44 @@ impl Filter {
     }
 }
 
+impl Line {
+    /// Inside `!{ }` an empty list widens what the line matches. It must not bring to life a line whose other
+    /// terms contradict each other.
+    pub(super) fn stay_unmatched(&mut self) {
+        if !self.has_empty_group() {
+            return;
+        }
+        let rest = self.without_empty_groups();
+        if matches_nothing(&rest) && !matches_nothing(self) {
+            *self = rest;
+        }
+    }
+
+    fn has_empty_group(&self) -> bool {
+        self.terms.iter().any(|term| match &term.test {
+            Test::Group(group) => group.lines.is_empty() || group.lines.iter().any(Self::has_empty_group),
+            _ => false,
+        })
+    }
+
+    fn without_empty_groups(&self) -> Self {
+        let mut line = self.clone();
+        line.terms.retain_mut(|term| {
+            let Test::Group(group) = &mut term.test else { return true };
+            group.lines = group.lines.iter().map(Self::without_empty_groups).collect();
+            !group.lines.is_empty()
+        });
+        line
+    }
+}
+
+fn matches_nothing(line: &Line) -> bool {
+    let (profiles, rule) = (Vec::new(), Rule::default());
+    [View::OUTBOUND, View::INBOUND].into_iter().all(|view| {
+        Decider { diagram: Diagram::default(), view, profiles: &profiles }.line(line, &rule) == Node::Miss
+    })
+}
+
 fn together_match_everything(lines: &[&Line]) -> bool {
     // With no profiles and no zones, a line about them would seem to be always true.
     let (profiles, rule) = (Vec::new(), Rule::default());

@@ -6,6 +6,11 @@ use crate::text::quoted;
 
 const DEEPEST_GROUP: usize = 7;
 
+const EMPTY: &str = "this list or group is empty, so its line matches nothing; fill it, or remove the line";
+const EMPTY_AND_NEGATED: &str = "this negated list or group is empty, so it excludes nothing, and alone it matches nothing; fill it or remove it";
+const TRAILING_COLON: &str = "a colon at the end of a line does not join it to the next, which matches by itself; \
+                              put both on one line, or remove the colon";
+
 /// An error or a warning, with its place in the filter's text. Both count from 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Remark {
@@ -32,7 +37,8 @@ impl Filter {
             Some(_) => parser.fail("this } closes no group"),
             None => Ok(filter),
         });
-        let filter = filter.map_err(|fault| parser.remark(fault))?;
+        let mut filter = filter.map_err(|fault| parser.remark(fault))?;
+        filter.lines.iter_mut().for_each(Line::stay_unmatched);
         let mut warnings: Vec<_> =
             parser.warnings.iter().map(|warning| parser.remark(warning.clone())).collect();
         warnings.extend(filter.traps());
@@ -89,28 +95,43 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// `None` if it holds nothing but empty groups and lists.
+    /// `None` if it holds nothing but empty groups and lists. Such a line matches nothing even if they are
+    /// negated, or commenting out the last address of `!( )` would match everything.
     fn line(&mut self, depth: usize) -> Parsed<Option<Line>> {
         let (start, (number, column)) = (self.at, self.place(self.at));
         let mut line =
             Line { number, column, text: String::new(), terms: Vec::new(), logging: Logging::Usual };
-        let (mut implied, mut is_empty) = (Some(Function::Address(End::Remote)), true);
+        let mut implied = Some(Function::Address(End::Remote));
+        let (mut says_something, mut needs_empty_term) = (false, false);
         loop {
+            let term_start = self.at;
             let (negated, meaning) = self.term(depth, &mut implied)?;
-            is_empty &= meaning.is_none();
+            says_something |= meaning.is_some();
             match meaning {
                 Some(Meaning::Test(test)) => line.terms.push(Term { negated, test }),
                 Some(Meaning::Logging(logging)) => line.logging = logging,
-                None => {}
+                None if negated => self.warnings.push((term_start, EMPTY_AND_NEGATED.into())),
+                None => {
+                    self.warnings.push((term_start, EMPTY.into()));
+                    needs_empty_term = true;
+                }
             }
-            while self.eat(':') {}
+            let mut last_colon = None;
+            while self.eat(':') {
+                last_colon = Some(self.at - 1);
+            }
             if matches!(self.peek(), None | Some('\n' | '}')) {
-                let words = self.text[start..self.at].lines().flat_map(|line| line.split('#').next());
-                line.text = words.flat_map(|line| line.trim().chars().chain([' '])).take(100).collect();
-                line.text.truncate(line.text.trim_end().len());
-                return Ok((!is_empty).then_some(line));
+                self.warnings.extend(last_colon.map(|at| (at, TRAILING_COLON.into())));
+                break;
             }
         }
+        if needs_empty_term {
+            line.terms.push(Term { negated: false, test: Test::Group(Filter::default()) });
+        }
+        let words = self.text[start..self.at].lines().flat_map(|line| line.split('#').next());
+        line.text = words.flat_map(|line| line.trim().chars().chain([' '])).take(100).collect();
+        line.text.truncate(line.text.trim_end().len());
+        Ok(says_something.then_some(line))
     }
 
     fn modifiers(&mut self, negated: &mut bool, equal: &mut bool) {
@@ -125,7 +146,8 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// `implied` is the function of a term that names none. It is updated for the next term.
+    /// `implied` is the function of a term that names none. It is updated for the next term. An empty list or
+    /// group has no meaning.
     fn term(&mut self, depth: usize, implied: &mut Option<Function>) -> Parsed<(bool, Option<Meaning>)> {
         let (mut negated, mut equal) = (false, false);
         self.modifiers(&mut negated, &mut equal);

@@ -88,6 +88,39 @@ fn the_examples_in_forts_manual_mean_what_it_says() {
     }
 }
 
+fn matches(filter: &str, fields: &Value) -> bool {
+    decision(json!({ "r": { "filter": filter } }), fields).unwrap().is_some()
+}
+
+#[test]
+fn an_empty_list_or_group_matches_nothing() {
+    for filter in [
+        "(\n# 192.0.2.9\n):tcp(443)",
+        "{}:tcp(443)",
+        "tcp(443):{ () | {} }",
+        "{ ():443 }",
+        "!!():443",
+        "():act(allow)",
+    ] {
+        assert!(!matches(filter, &json!({})), "{filter}");
+    }
+    for filter in ["():tcp(80) | tcp(443)", "!():tcp(443)", "dir(out):!{ ():tcp(443) }"] {
+        assert!(matches(filter, &json!({})), "{filter}");
+    }
+}
+
+#[test]
+fn negating_what_is_empty_brings_no_line_to_life() {
+    for filter in
+        ["!()", "!{}", "!{ () }", "!{ !() }", "!():!{}", "!():opt(log)", "tcp(443):!{ ():tcp(443) }"]
+    {
+        assert!(!matches(filter, &json!({})), "{filter}");
+    }
+    let gate = json!({ "r": { "filter": "()", "exclusive": true, "terminate": "block" } });
+    let no_filter = json!({ "r": { "exclusive": true, "terminate": "block" } });
+    assert_eq!(decision(gate, &json!({})), decision(no_filter, &json!({})));
+}
+
 #[test]
 fn whole_rules_decide_or_pass_on() {
     let (allow, block) = (Some(Action::Allow), Some(Action::Block));
@@ -207,6 +240,10 @@ fn the_usual_traps_get_a_warning_and_their_cures_do_not() {
     for (rule, warning) in [
         (json!({ "filter": "!192.0.2.1\n!192.0.2.2" }), "together match everything"),
         (json!({ "filter": "dir(in):{tcp(22)}" }), "the client's port"),
+        (json!({ "filter": ["(", "# 192.0.2.9", "):udp(7001)"] }), "is empty, so its line matches nothing"),
+        (json!({ "filter": "!{}:udp(7001)" }), "excludes nothing"),
+        (json!({ "filter": ["192.0.2.9: # the time server", "udp(7001)"] }), "does not join it to the next"),
+        (json!({ "filter": "192.0.2.9:{\nudp(7001)\n}\n=port()" }), ""),
         (json!({ "rejectZones": ["z"] }), "reject zones alone"),
         (json!({ "exclusive": true, "filter": "tcp(80)" }), "no presets"),
         (json!({ "filter": "192.0.2.100/24" }), "is read as 192.0.2.0/24"),

@@ -12,6 +12,7 @@ mod differential;
 mod exits;
 mod faults;
 mod first_steps;
+mod inputs;
 mod leaks;
 mod living;
 mod modes;

@@ -1,24 +1,27 @@
-//! Asks WireGuard where its peers are. Its replies hold keys too; only the endpoints are kept.
+//! Asks WireGuard where its peers are. Its replies hold keys too; only the endpoints are read.
 
-use std::fmt::Debug;
+use std::ffi::OsString;
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use netlink_packet_core::{
-    Emitable, NLM_F_DUMP, NLM_F_MULTIPART, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
-    ParseableParametrized,
-};
+use netlink_packet_core::{NLM_F_DUMP, NlaBuffer, Parseable};
 use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd, nlas::GenlCtrlAttrs};
-use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
+use netlink_packet_generic::{GenlFamily, GenlMessage};
 use netlink_packet_wireguard::{WireguardAttribute, WireguardCmd, WireguardMessage, WireguardPeerAttribute};
-use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket, protocols::NETLINK_GENERIC};
+use netlink_sys::protocols::NETLINK_GENERIC;
+use nix::libc::CTRL_ATTR_FAMILY_ID;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
+use crate::links::netlink::{self, RawMessage, Socket};
 use crate::links::{Link, LinkKind};
+use crate::text;
 
 const PATIENCE: Duration = Duration::from_secs(2);
+const GENERIC_HEADER: usize = 4;
+const WGDEVICE_A_PEERS: u16 = 8;
+const WGPEER_A_ENDPOINT: u16 = 4;
 
 /// Empty for a link that is not WireGuard's.
 pub async fn peers(link: &Link) -> io::Result<Vec<SocketAddr>> {
@@ -34,69 +37,111 @@ pub async fn peers(link: &Link) -> io::Result<Vec<SocketAddr>> {
 
 async fn in_user_space(link: &str) -> io::Result<Vec<SocketAddr>> {
     let mut peers = Vec::new();
-    for folder in ["/run/wireguard", "/run/amneziawg"] {
-        let Ok(mut stream) = UnixStream::connect(format!("{folder}/{link}.sock")).await else { continue };
+    for folder in ["/run/wireguard/", "/run/amneziawg/"] {
+        let path = OsString::from_iter([folder.into(), text::link_name_in_kernel(link), ".sock".into()]);
+        let Ok(mut stream) = UnixStream::connect(path).await else { continue };
         stream.write_all(b"get=1\n\n").await?;
         let mut lines = BufReader::new(stream.take(16 << 20)).lines();
         while let Some(line) = lines.next_line().await?.filter(|line| !line.is_empty()) {
-            peers.extend(line.strip_prefix("endpoint=").and_then(|peer| peer.parse::<SocketAddr>().ok()));
+            if let Some(peer) = line.strip_prefix("endpoint=") {
+                peers.push(without_scope(peer).parse().map_err(|_| undecodable())?);
+            }
         }
     }
     Ok(peers)
 }
 
+/// A link-local peer is written like `[fe80::1%eth0]:51820`.
+fn without_scope(peer: &str) -> String {
+    match (peer.split_once('%'), peer.rsplit_once(']')) {
+        (Some((address, _)), Some((_, port))) => format!("{address}]{port}"),
+        _ => peer.into(),
+    }
+}
+
 async fn in_kernel(index: u32) -> io::Result<Vec<SocketAddr>> {
-    let socket = TokioSocket::new(NETLINK_GENERIC)?;
+    let socket = Socket::open(NETLINK_GENERIC)?;
     let nlas = vec![GenlCtrlAttrs::FamilyName(WireguardMessage::family_name().into())];
-    let families =
-        ask(&socket, GenlMessage::from_payload(GenlCtrl { cmd: GenlCtrlCmd::GetFamily, nlas }), 0).await?;
-    let family = families.iter().flat_map(|family| &family.nlas).find_map(|attribute| match attribute {
-        GenlCtrlAttrs::FamilyId(id) => Some(*id),
-        _ => None,
-    });
+    let query = GenlMessage::from_payload(GenlCtrl { cmd: GenlCtrlCmd::GetFamily, nlas });
+    let mut family = None;
+    socket.ask(query, 0, |reply| family = family_in(reply)).await?;
 
     let attributes = vec![WireguardAttribute::IfIndex(index)];
     let mut query = GenlMessage::from_payload(WireguardMessage { cmd: WireguardCmd::GetDevice, attributes });
-    query.set_resolved_family_id(family.ok_or(io::ErrorKind::Unsupported)?);
+    query.set_resolved_family_id(family.ok_or_else(undecodable)?);
+    let mut parts = Vec::new();
+    socket.ask(query, NLM_F_DUMP, |reply| parts.push(endpoints_in(reply))).await?;
+    let parts: Option<Vec<_>> = parts.into_iter().collect();
+    Ok(parts.ok_or_else(undecodable)?.concat())
+}
+
+fn undecodable() -> io::Error {
+    let message = "WireGuard's list of its peers does not decode; name the servers in vpn.endpoints";
+    // It is asked every few seconds.
+    static WARNED: std::sync::Once = std::sync::Once::new();
+    WARNED.call_once(|| tracing::warn!("{message}"));
+    io::Error::new(io::ErrorKind::InvalidData, message)
+}
+
+fn values_of(wanted: u16, attributes: &[u8]) -> Option<Vec<&[u8]>> {
+    let attributes = netlink::attributes(attributes)?.into_iter();
+    Some(attributes.filter(|(kind, _)| *kind == wanted).map(|(_, value)| value).collect())
+}
+
+fn family_in(reply: &RawMessage) -> Option<u16> {
+    let ids = values_of(CTRL_ATTR_FAMILY_ID as u16, reply.payload.get(GENERIC_HEADER..)?)?;
+    ids.first()?.first_chunk().copied().map(u16::from_ne_bytes)
+}
+
+/// Nothing else is decoded, so a name that is not UTF-8 or a newer kernel's attribute hides no peer.
+fn endpoints_in(reply: &RawMessage) -> Option<Vec<SocketAddr>> {
     let mut endpoints = Vec::new();
-    for attribute in ask(&socket, query, NLM_F_DUMP).await?.into_iter().flat_map(|device| device.attributes) {
-        let WireguardAttribute::Peers(peers) = attribute else { continue };
-        for attribute in peers.into_iter().flat_map(|peer| peer.0) {
-            if let WireguardPeerAttribute::Endpoint(endpoint) = attribute {
-                endpoints.push(endpoint);
+    for peers in values_of(WGDEVICE_A_PEERS, reply.payload.get(GENERIC_HEADER..)?)? {
+        for (_, peer) in netlink::attributes(peers)? {
+            for address in values_of(WGPEER_A_ENDPOINT, peer)? {
+                let attribute = netlink::attribute(WGPEER_A_ENDPOINT, address);
+                match WireguardPeerAttribute::parse(&NlaBuffer::new(&attribute)) {
+                    Ok(WireguardPeerAttribute::Endpoint(endpoint)) => endpoints.push(endpoint),
+                    _ => return None,
+                }
             }
         }
     }
-    Ok(endpoints)
+    Some(endpoints)
 }
 
-async fn ask<F>(socket: &TokioSocket, query: GenlMessage<F>, flags: u16) -> io::Result<Vec<F>>
-where
-    F: GenlFamily + Emitable + ParseableParametrized<[u8], GenlHeader> + Debug,
-{
-    let mut message = NetlinkMessage::from(query);
-    message.header.flags = NLM_F_REQUEST | flags;
-    message.finalize();
-    let mut bytes = vec![0; message.buffer_len()];
-    message.serialize(&mut bytes);
-    socket.send(&bytes).await?;
+#[cfg(test)]
+mod tests {
+    use netlink_packet_core::Emitable;
 
-    let mut replies = Vec::new();
-    loop {
-        let (datagram, _) = socket.recv_from_full().await?;
-        let mut rest = datagram.as_slice();
-        while !rest.is_empty() {
-            let reply = NetlinkMessage::<GenlMessage<F>>::deserialize(rest)
-                .map_err(|_| io::ErrorKind::InvalidData)?;
-            rest = rest.get((reply.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
-            match reply.payload {
-                NetlinkPayload::InnerMessage(inner) => replies.push(inner.payload),
-                NetlinkPayload::Error(error) => return Err(error.to_io()),
-                _ => return Ok(replies),
-            }
-            if reply.header.flags & NLM_F_MULTIPART == 0 {
-                return Ok(replies);
-            }
+    use super::*;
+    use crate::links::netlink::attribute;
+
+    fn device(name: &[u8], peer: &[u8]) -> RawMessage {
+        let peers = attribute(WGDEVICE_A_PEERS, &attribute(0, peer));
+        RawMessage {
+            kind: 0,
+            flags: 0,
+            payload: [vec![0; GENERIC_HEADER], attribute(2, name), peers].concat(),
         }
+    }
+
+    #[test]
+    fn a_device_whose_name_is_not_utf8_still_has_its_peers() {
+        let server = "203.0.113.7:51820".parse().unwrap();
+        let endpoint = WireguardPeerAttribute::Endpoint(server);
+        let mut peer = vec![0; endpoint.buffer_len()];
+        endpoint.emit(&mut peer);
+        assert_eq!(endpoints_in(&device(b"wg\xe9\0", &peer)), Some(vec![server]));
+    }
+
+    #[test]
+    fn a_damaged_endpoint_is_not_taken_for_a_peer_without_one() {
+        assert_eq!(endpoints_in(&device(b"wg0\0", &attribute(WGPEER_A_ENDPOINT, &[2, 0, 0]))), None);
+    }
+
+    #[test]
+    fn a_link_local_peer_is_read_without_its_interface() {
+        assert_eq!(without_scope("[fe80::1%eth0]:51820"), "[fe80::1]:51820");
     }
 }

@@ -2,9 +2,9 @@
 
 use std::{fs, io};
 
-use netlink_packet_core::{NetlinkBuffer, NlasIterator};
-use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket, protocols::NETLINK_ROUTE};
 use rtnetlink::MulticastGroup::{Ipv4Netconf, Ipv6Netconf};
+
+use super::netlink::{self, RawMessage, Socket};
 
 /// Each setting that makes a link forward: its file, and its attribute in a netconf event.
 const SETTINGS: [(&str, u16); 2] = [("forwarding", 2), ("force_forwarding", 9)];
@@ -20,27 +20,30 @@ pub fn is_off() -> bool {
 
 /// Returns once some link forwards.
 pub async fn begins() -> io::Result<()> {
-    let mut socket = TokioSocket::new(NETLINK_ROUTE)?;
-    socket.socket_mut().bind_auto()?;
-    for group in [Ipv4Netconf, Ipv6Netconf] {
-        socket.socket_ref().add_membership(group as u32)?;
-    }
-    let mut event = Vec::with_capacity(1024);
+    let events = Socket::subscribe(&[Ipv4Netconf, Ipv6Netconf])?;
     // Each further round follows lost events.
     while is_off() {
-        while socket.recv(&mut event).await.is_ok() {
-            if switches_on(&event) {
+        loop {
+            let switches: Option<Vec<_>> = match events.receive().await {
+                Ok(messages) => messages.iter().map(switches_on).collect(),
+                Err(error) if netlink::is_loss(&error) => None,
+                Err(error) => return Err(error),
+            };
+            let Some(switches) = switches else {
+                tracing::warn!("events about forwarding were lost; reading its settings again");
+                break;
+            };
+            if switches.contains(&true) {
                 return Ok(());
             }
-            event.clear();
         }
     }
     Ok(())
 }
 
-fn switches_on(event: &[u8]) -> bool {
-    let Ok(event) = NetlinkBuffer::new_checked(event) else { return false };
-    NlasIterator::new(event.payload().get(4..).unwrap_or_default())
-        .map_while(Result::ok)
-        .any(|nla| SETTINGS.iter().any(|(_, kind)| *kind == nla.kind()) && nla.value() != [0; 4])
+/// `None` if the event does not decode.
+fn switches_on(event: &RawMessage) -> Option<bool> {
+    let attributes = netlink::attributes(event.payload.get(4..)?)?;
+    let is_setting = |found| SETTINGS.iter().any(|(_, kind)| *kind == found);
+    Some(attributes.into_iter().any(|(kind, value)| is_setting(kind) && value != [0; 4]))
 }

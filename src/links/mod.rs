@@ -1,7 +1,9 @@
 //! The host's links, addresses and routes, kept current from rtnetlink events.
 
+mod decode;
 mod forwarding;
 mod history;
+pub mod netlink;
 mod network;
 mod other_links;
 mod tunnels;
@@ -10,17 +12,19 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use futures::future::{Either, ready, select};
-use futures::{FutureExt, StreamExt, TryStreamExt};
-use netlink_packet_core::NetlinkPayload;
+use futures::FutureExt;
+use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::address::AddressMessage;
+use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
 use netlink_packet_route::route::RouteMessage;
-use netlink_sys::AsyncSocket;
-use nix::sys::socket::{setsockopt, sockopt};
+use netlink_sys::protocols::NETLINK_ROUTE;
 use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link as Links};
 use tokio::sync::watch;
 
+use self::decode::decode;
 pub use self::history::TunnelHistory;
+use self::netlink::{RawMessage, Socket};
 use self::network::Aftermath;
 pub use self::network::{Link, LinkKind, Network};
 pub use self::other_links::OtherLinks;
@@ -34,39 +38,34 @@ pub async fn snapshot() -> io::Result<Network> {
 }
 
 async fn dump() -> io::Result<Network> {
-    let (connection, handle, _) = rtnetlink::new_connection()?;
-    let dump = Box::pin(async move {
-        let mut network = Network::default();
-        // One after the other: a socket serves one dump at a time.
-        let mut apply = |message| {
-            network.apply(&message);
-            ready(Ok(()))
+    // Only when it is given a mask does the kernel make room for a link with many alternative names.
+    let mut links = LinkMessage::default();
+    links.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+    let requests = [
+        Message::GetLink(links),
+        Message::GetAddress(AddressMessage::default()),
+        Message::GetRoute(RouteMessage::default()),
+    ];
+    let (socket, mut network) = (Socket::open(NETLINK_ROUTE)?, Network::default());
+    // One after the other: a socket serves one dump at a time.
+    for request in requests {
+        let apply = |raw: &RawMessage| match decode(raw) {
+            Some(message) => _ = network.apply(&message),
+            None => network.note_lost_events(),
         };
-        handle.link().get().execute().map_ok(Message::NewLink).try_for_each(&mut apply).await?;
-        handle.address().get().execute().map_ok(Message::NewAddress).try_for_each(&mut apply).await?;
-        handle
-            .route()
-            .get(RouteMessage::default())
-            .execute()
-            .map_ok(Message::NewRoute)
-            .try_for_each(&mut apply)
-            .await?;
-        Ok::<_, rtnetlink::Error>(network)
-    });
-    match select(dump, connection).await {
-        Either::Left((network, _)) => network.map_err(io::Error::other),
-        Either::Right(_) => Err(io::ErrorKind::ConnectionAborted.into()),
+        socket.ask(request, NLM_F_DUMP, apply).await?;
     }
+    Ok(network)
 }
 
 /// The link and the source address that the kernel would choose for a destination, policy rules included.
 pub async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
-    let (connection, handle, _) = rtnetlink::new_connection().ok()?;
     let whole = if destination.is_ipv4() { 32 } else { 128 };
     let query =
         rtnetlink::RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, whole).ok()?.build();
-    let mut routes = std::pin::pin!(handle.route().get(query).execute());
-    let Either::Left((Some(Ok(route)), _)) = select(routes.next(), connection).await else { return None };
+    let (socket, mut answer) = (Socket::open(NETLINK_ROUTE).ok()?, None);
+    socket.ask(Message::GetRoute(query), 0, |raw| answer = decode(raw)).await.ok()?;
+    let Some(Message::NewRoute(route)) = answer else { return None };
     network::choice_in(&route)
 }
 
@@ -81,7 +80,7 @@ pub async fn follow() -> io::Result<watch::Receiver<Network>> {
     });
     tokio::spawn(async move {
         while !sender.is_closed() {
-            if let Err(error) = follow_until_overrun(&sender).await {
+            if let Err(error) = follow_until_loss(&sender).await {
                 tracing::error!("cannot follow the links, trying again: {error}");
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
@@ -91,40 +90,38 @@ pub async fn follow() -> io::Result<watch::Receiver<Network>> {
 }
 
 /// After an overrun the socket's queue is older than the events that were lost, so each round takes a new one.
-async fn follow_until_overrun(network: &watch::Sender<Network>) -> io::Result<()> {
-    let (mut connection, _handle, mut events) =
-        rtnetlink::new_multicast_connection(&[Links, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route])?;
-    // Best effort: a small buffer only means more resynchronising.
-    let _ = setsockopt(connection.socket_mut().socket_ref(), sockopt::RcvBufForce, &(1 << 20));
-    let follow = Box::pin(async {
-        let mut aftermath = Aftermath::Stale;
-        loop {
-            if aftermath == Aftermath::Stale {
-                let fresh = dump().await?;
-                network.send_modify(|network| network.resynchronise(fresh));
-            }
-            let mut next = events.next().await;
-            aftermath = Aftermath::Current;
-            while let Some((event, _)) = next {
-                match event.payload {
-                    NetlinkPayload::InnerMessage(message) => {
-                        network.send_modify(|network| aftermath = aftermath.max(network.apply(&message)));
-                    }
-                    NetlinkPayload::Overrun(_) => {
-                        tracing::warn!("link events were lost; reading the links again");
-                        network.send_modify(Network::note_lost_events);
-                        return Ok(());
-                    }
-                    _ => {}
+async fn follow_until_loss(network: &watch::Sender<Network>) -> io::Result<()> {
+    let events = Socket::subscribe(&[Links, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route])?;
+    let mut aftermath = Aftermath::Stale;
+    loop {
+        if aftermath == Aftermath::Stale {
+            let fresh = dump().await?;
+            network.send_modify(|network| {
+                if fresh.gaps > 0 {
+                    network.note_lost_events();
                 }
-                next = events.next().now_or_never().flatten();
-            }
-            // The daemon hears of a change before the slower dump begins.
-            tokio::task::yield_now().await;
+                network.resynchronise(fresh);
+            });
         }
-    });
-    match select(follow, connection).await {
-        Either::Left((result, _)) => result,
-        Either::Right(_) => Err(io::ErrorKind::ConnectionAborted.into()),
+        let mut next = Some(events.receive().await);
+        aftermath = Aftermath::Current;
+        while let Some(received) = next {
+            let messages: Option<Vec<_>> = match received {
+                Ok(messages) => messages.iter().map(decode).collect(),
+                Err(error) if netlink::is_loss(&error) => None,
+                Err(error) => return Err(error),
+            };
+            let Some(messages) = messages else {
+                tracing::warn!("link events were lost; reading the links again");
+                network.send_modify(Network::note_lost_events);
+                return Ok(());
+            };
+            for message in messages {
+                network.send_modify(|network| aftermath = aftermath.max(network.apply(&message)));
+            }
+            next = events.receive().now_or_never();
+        }
+        // The daemon hears of a change before the slower dump begins.
+        tokio::task::yield_now().await;
     }
 }

@@ -3,12 +3,14 @@
 mod buffer;
 mod decode;
 mod diagnostic;
+mod link_name;
 
 use std::time::Duration;
 
 pub use self::buffer::roomy;
 pub use decode::{decode, encode_like, narrow, read, read_bytes, read_stream};
 pub use diagnostic::Diagnostic;
+pub use link_name::{link_name, link_name_in_kernel};
 
 /// Escapes whatever a terminal or a log would act on, so that foreign text stays text.
 pub fn printable(text: &str) -> String {

@@ -44,9 +44,12 @@ fn a_tunnel_with_a_latin_1_alternative_name_has_its_exit_checked() {
 }
 
 #[test]
-fn a_tunnel_whose_message_outgrows_the_usual_buffer_has_its_exit_checked() {
+fn a_link_whose_message_outgrows_the_usual_buffer_is_seen() {
     sealed(|| {
-        exit_is_checked_after("seq -f 'link property add dev wg0 altname %0120g' 400 | ip -batch -");
+        HOST.sh("ip link add tun0 type veth peer name far; ip link set far up; ip link set tun0 up
+             seq -f 'link property add dev tun0 altname %0120g' 400 | ip -batch -");
+        let daemon = Daemon::start(&guard(json!({ "vpn": { "tunnelInterfaces": ["tun*"] } })));
+        daemon.reports("tunnels", json!([{ "name": "tun0", "up": true, "passed": true }]));
     });
 }
 
@@ -60,5 +63,17 @@ fn a_link_that_does_not_decode_is_followed_and_logged_once() {
         named("ip link set $name up");
         daemon.reports("tunnels", json!([{ "name": "tun/e9", "up": true, "passed": true }]));
         assert_eq!(daemon.logged("of a link does not decode"), 1);
+    });
+}
+
+#[test]
+fn a_mistyped_providers_token_reaches_neither_the_log_nor_the_state_file() {
+    sealed(|| {
+        let daemon = Daemon::start(&guard(json!({})));
+        configure(&guard(json!({ "providers": ["geo.example/json?token=SECRET"] })));
+        let refusal = said(&attempt("reload"));
+        for told in [refusal, daemon.log(), state_file().to_string()] {
+            assert!(told.contains("providers[0]") && !told.contains("SECRET"), "{told}");
+        }
     });
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 use hyper::Uri;
 
 use crate::net::Host;
-use crate::text::quoted;
 
 /// The first two need no DNS, one for each family.
 pub const DEFAULTS: [&str; 5] = [
@@ -38,7 +37,7 @@ const RATE_LIMITS: [(&str, u32, u64); 7] = [
 
 const LONGEST_URL: usize = 2048;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Provider {
     uri: Uri,
     host: Host,
@@ -93,6 +92,7 @@ impl Provider {
     }
 }
 
+/// No error quotes the text: in a malformed URL, any part may be the token.
 impl FromStr for Provider {
     type Err = String;
 
@@ -101,23 +101,41 @@ impl FromStr for Provider {
             return Err(format!("the URL is over the limit of {LONGEST_URL} characters"));
         }
         let uri = text.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-        let uri = uri.ok_or_else(|| format!("{} is not an https:// or http:// URL", quoted(text)))?;
+        let uri =
+            uri.ok_or("this is not an https:// or http:// URL; write it like https://geo.example/json")?;
         let (authority, host) = (uri.authority().map_or("", |a| a.as_str()), uri.host().unwrap_or_default());
         if authority.contains('@') {
             return Err("a user name in the URL is not supported; put a token in the query".into());
         }
         if authority != host && uri.port_u16().unwrap_or(0) == 0 {
-            return Err(format!("{} has no valid port", quoted(authority)));
+            return Err(
+                "the URL has no valid port; after the host's colon comes a number from 1 to 65535".into()
+            );
         }
-        Ok(Self { host: host.parse()?, uri })
+        let host = host.parse().map_err(|_| "the URL's host is neither an IP address nor a host name")?;
+        Ok(Self { host, uri })
     }
 }
 
-/// Without the query, which may hold a token.
+/// Without the query, which may hold a token, or the end of a path that looks like a query with no `?`.
 impl fmt::Display for Provider {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let path = crate::text::printable(self.uri.path());
-        write!(f, "{}://{}{path}", self.uri.scheme_str().unwrap_or_default(), self.authority())
+        let (scheme, path) = (self.uri.scheme_str().unwrap_or_default(), self.uri.path());
+        // A user name with a `/` in it is taken for the host.
+        if path.contains('@') && !path.contains("/@") {
+            return write!(f, "{scheme}://…");
+        }
+        write!(f, "{scheme}://{}", self.authority())?;
+        match path.find(|c: char| !c.is_ascii_alphanumeric() && !"/-._~".contains(c)) {
+            Some(end) => write!(f, "{}…", &path[..end]),
+            None => f.write_str(path),
+        }
+    }
+}
+
+impl fmt::Debug for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }
 
@@ -151,6 +169,19 @@ mod tests {
             (provider.target().as_str(), provider.to_string().as_str()),
             ("/?token=secret", "https://geo.example/")
         );
+    }
+
+    #[test]
+    fn a_token_that_has_slipped_out_of_the_query_is_not_shown_either() {
+        for url in [
+            "https://geo.example/json&token=secret",
+            "https://geo.example/json%3Ftoken%3Dsecret",
+            "https://geo.example/json;secret",
+            "https://geo.example/json#secret",
+            "https://secret/secret@geo.example/",
+        ] {
+            assert!(!format!("{0} {0:?}", provider(url)).contains("secret"), "{url}");
+        }
     }
 
     #[test]

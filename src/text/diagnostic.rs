@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::printable;
+use super::{printable, without_secrets};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Diagnostic {
@@ -31,6 +31,7 @@ impl Diagnostic {
     /// Adds `line` with a caret under the byte at `column`, counted from 1.
     pub fn pointing(self, line: &str, column: usize) -> Self {
         const AROUND: usize = 50;
+        let line = &without_secrets(line);
         let (before, after) = line.split_at_checked(column - 1).unwrap_or((line, ""));
         let skipped = before.chars().count().saturating_sub(AROUND);
         let shown = |text: String| printable(&text.replace(['\t', '\r'], " "));

@@ -4,6 +4,7 @@ mod buffer;
 mod decode;
 mod diagnostic;
 mod link_name;
+mod secrets;
 
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ pub use self::buffer::roomy;
 pub use decode::{decode, encode_like, narrow, read, read_bytes, read_stream};
 pub use diagnostic::Diagnostic;
 pub use link_name::{link_name, link_name_in_kernel};
+use secrets::without_secrets;
 
 /// Escapes whatever a terminal or a log would act on, so that foreign text stays text.
 pub fn printable(text: &str) -> String {
@@ -24,9 +26,10 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Foreign text as an error message quotes it: escaped, and cut short if it is long.
+/// Foreign text as an error message quotes it: escaped, with a URL's token masked, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
     const SHOWN: usize = 80;
+    let text = &without_secrets(text);
     match text.char_indices().nth(SHOWN) {
         Some((end, _)) => format!("\"{}…\"", printable(&text[..end])),
         None => format!("\"{}\"", printable(text)),

@@ -67,3 +67,46 @@ fn a_command_for_the_daemon_says_when_there_is_none() {
     let ran = Folder::with(&[]).run("block");
     assert!(ran.code == 1 && ran.err.contains("not running"), "{}", ran.err);
 }
+
+#[test]
+fn no_error_shows_a_providers_token_however_it_is_mistyped_or_misplaced() {
+    let urls = [
+        "geo.example/json?token=SECRET",
+        "geo.example/json#SECRET",
+        "SECRET@geo.example/json",
+        "htps://geo.example/?SECRET",
+        "https:/geo.example/?token=SECRET",
+        "https://geo.example/?token=a SECRET",
+        "https://geo.example&token=SECRET",
+        "https://geo.example:SECRET/",
+        "https://me:SECRET@geo.example/",
+        "https://me:SECRET/x@geo.example/",
+        "SECRET",
+    ];
+    let mistyped = urls
+        .iter()
+        .flat_map(|url| [format!(r#"{{"providers": ["{url}"]}}"#), format!(r#"{{"Providers": "{url}"}}"#)]);
+    let misplaced = [
+        r#"{"providers": [URL]}"#,
+        r#"{"providers": ["URL]}"#,
+        r#"{"providers": ['URL']}"#,
+        r#"{"providers": ["URL" "URL"]}"#,
+        r#"{"providers": ["URL\q"]}"#,
+        r#"{"providers": [{"url": "URL"}]}"#,
+        r#"{"URL": true}"#,
+        r#"{"providerQuorum": "URL"}"#,
+        r#"{"blockedCountries": ["URL"]}"#,
+        r#"{"allowlist": {"hosts": ["URL"]}}"#,
+        r#"{"vpn": {"endpoints": ["URL"]}}"#,
+        r#"{"vpn": {"exceptions": ["URL"]}}"#,
+    ];
+    let misplaced = misplaced.iter().flat_map(|config| {
+        ["https://geo.example/?t=SECRET", "geo.example/?t=SECRET", "https://me:SECRET@geo.example/"]
+            .map(|url| config.replace("URL", url))
+    });
+    for config in mistyped.chain(misplaced) {
+        let ran = Folder::with(&[("dezhban.json", config.as_bytes())]).run("validate --json");
+        let said = format!("{}{}", ran.out, ran.err).to_uppercase();
+        assert!(ran.code == 78 && !said.contains("SECRET"), "{config}: {said}");
+    }
+}

@@ -83,7 +83,7 @@ fn openvpn_plugin(keys: &Plugin, profile: &mut Profile) -> Read {
 }
 
 /// `host[:port[:protocol]]`, where the host may be IPv6 with no brackets.
-fn split_remote(remote: &str) -> (&str, &str, &str) {
+pub(super) fn split_remote(remote: &str) -> (&str, &str, &str) {
     if parse_address(remote).is_ok() {
         return (remote, "", "");
     }

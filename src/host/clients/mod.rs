@@ -4,6 +4,7 @@
 mod ini;
 mod openvpn;
 mod proxies;
+mod running;
 #[cfg(test)]
 mod tests;
 
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+pub use self::running::{running, running_openvpn};
 use super::accounts;
 use crate::net::{Endpoint, Transport};
 use crate::text::{self, Diagnostic, quoted};
@@ -18,13 +20,17 @@ use crate::text::{self, Diagnostic, quoted};
 const LARGEST_FILE: u64 = 4 << 20;
 const MOST_ENDPOINTS: usize = 4096;
 const EXTENSIONS: [&str; 6] = ["conf", "ovpn", "nmconnection", "netdev", "json", "jsonc"];
-const USUAL_FOLDERS: [&str; 12] = [
+/// NetworkManager reads every file in these, whatever its extension.
+const KEYFILE_FOLDERS: [&str; 3] = [
+    "/etc/NetworkManager/system-connections",
+    "/run/NetworkManager/system-connections",
+    "/usr/lib/NetworkManager/system-connections",
+];
+const USUAL_FOLDERS: [&str; 10] = [
     "/etc/wireguard",
     "/etc/amnezia/amneziawg",
     "/etc/openvpn",
     "/etc/openvpn/client",
-    "/etc/NetworkManager/system-connections",
-    "/run/NetworkManager/system-connections",
     "/etc/systemd/network",
     "/etc/xray",
     "/usr/local/etc/xray",
@@ -133,47 +139,29 @@ pub fn parse(file: &Path, text: &str) -> Read<Profile> {
 
 /// Those that may be a client's, in order.
 pub fn files_in(folder: &Path) -> Vec<PathBuf> {
-    let is_wanted = |file: &PathBuf| {
-        file.is_file()
-            && file
-                .extension()
-                .is_some_and(|kind| EXTENSIONS.iter().any(|known| kind.eq_ignore_ascii_case(known)))
-    };
-    let mut files: Vec<_> = folder
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(is_wanted)
-        .collect();
+    let mut files = all_files_in(folder);
+    files.retain(|file| has_extension(file, &EXTENSIONS));
+    files
+}
+
+fn has_extension(file: &Path, extensions: &[&str]) -> bool {
+    file.extension().is_some_and(|kind| extensions.iter().any(|known| kind.eq_ignore_ascii_case(known)))
+}
+
+fn all_files_in(folder: &Path) -> Vec<PathBuf> {
+    let entries = folder.read_dir().into_iter().flatten().flatten();
+    let mut files: Vec<_> = entries.map(|entry| entry.path()).filter(|file| file.is_file()).collect();
     files.sort();
     files
 }
 
 /// Every readable client file in the usual places.
 pub fn on_this_host() -> Vec<Profile> {
-    USUAL_FOLDERS
-        .iter()
-        .flat_map(|folder| files_in(Path::new(folder)))
-        .filter_map(|file| read(&file).ok())
-        .collect()
-}
-
-/// What the OpenVPN processes that run now were started with.
-pub fn running_openvpn() -> Vec<Profile> {
-    let profile = |(folder, words): (PathBuf, Vec<String>)| {
-        let named = words
-            .iter()
-            .position(|word| word == "--config")
-            .map_or(words.get(1).filter(|_| words.len() == 2), |at| words.get(at + 1));
-        let from_file =
-            named.and_then(|file| text::read(&folder.join(file), LARGEST_FILE).ok()).unwrap_or_default();
-        parse(
-            Path::new("openvpn"),
-            &format!("client\n{from_file}\n{}", words[1..].join(" ").replace(" --", "\n--")),
-        )
-        .ok()
+    let is_leftover = |file: &PathBuf| {
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        name.starts_with('.') || name.ends_with('~') || has_extension(file, &["bak", "orig", "swp", "tmp"])
     };
-    super::processes::called("openvpn").into_iter().filter_map(profile).collect()
+    let keyfiles = KEYFILE_FOLDERS.iter().flat_map(|folder| all_files_in(Path::new(folder)));
+    let others = USUAL_FOLDERS.iter().flat_map(|folder| files_in(Path::new(folder)));
+    others.chain(keyfiles.filter(|file| !is_leftover(file))).filter_map(|file| read(&file).ok()).collect()
 }

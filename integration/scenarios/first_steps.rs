@@ -1,4 +1,4 @@
-//! Doctor, setup, the live view, and finding other firewalls.
+//! Doctor, the live view, and finding other firewalls.
 
 use crate::prelude::*;
 
@@ -92,58 +92,6 @@ fn the_doctor_sees_persist_tun_and_a_table_that_is_not_the_intended_one() {
         drop(daemon);
         HOST.sh("nft insert rule inet dezhban output accept");
         finds(json!({}), &["leak table"]);
-    });
-}
-
-#[test]
-fn setup_goes_from_a_working_vpn_to_a_guarded_host_on_a_timer() {
-    sealed(|| {
-        let lab = Lab::new();
-        let daemon = Daemon::start(&json!({ "providers": [format!("http://{GEO}/")] }));
-        assert_eq!(attempt("setup").status.code(), Some(2));
-        assert!(said(&attempt("setup --yes")).contains("no tunnel is up"));
-        let (_server, _tunnel, _geo) =
-            (lab.wireguard_server(), lab.wireguard(), Geo::start(lab.vpn, 80, "DE"));
-        let refused = attempt("setup --yes --endpoint 10.64.0.1:51820");
-        assert!(refused.status.code() == Some(1) && said(&refused).contains("LOCK-OUT") && !has_table());
-
-        let said = dezhban("setup --yes --countries ir,RU --lan no --revert-after 1h");
-        assert!(said.contains("table inet dezhban {") && said.contains("It switches off in"), "{said}");
-        daemon.reports("tunnels", json!([{ "name": "wg0", "up": true, "passed": true }]));
-        assert_eq!(
-            (&status()["endpoints"], &status()["open"]),
-            (&json!(["203.0.113.7:51820/udp"]), &json!([]))
-        );
-        assert!(
-            HOST.sh("nft list table inet dezhban").contains("@verified") && status()["revertsAt"].is_string()
-        );
-    });
-}
-
-#[test]
-fn setup_asks_its_questions_in_a_terminal() {
-    sealed(|| {
-        let lab = Lab::new();
-        let (_server, _tunnel, daemon) = (lab.wireguard_server(), lab.wireguard(), Daemon::start(&json!({})));
-        let tmux = format!("tmux -S {WORK}/tmux -f /dev/null");
-        HOST.sh(&format!(
-            "{tmux} new -d -x 150 -y 50 '{WORK}/dezhban setup --config {WORK}/dezhban.json; sleep 60'"
-        ));
-        for (question, keys) in [
-            ("the running client (203.0.113.7:51820/udp)", ""),
-            ("Countries whose exits", "Iran"),
-            ("write \"IR\"", ""),
-            ("local network reachable", "y"),
-            ("Write the config and arm?", ""),
-            ("Keep it armed?", ""),
-        ] {
-            eventually(&format!("it says {question}"), || {
-                HOST.sh(&format!("{tmux} capture-pane -p")).contains(question)
-            });
-            HOST.sh(&format!("{tmux} send-keys {keys} Enter"));
-        }
-        daemon.reports("revertsAt", Value::Null);
-        assert!(dezhban("status").contains("also open  the local network"));
     });
 }
 

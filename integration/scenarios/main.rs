@@ -18,6 +18,7 @@ mod living;
 mod modes;
 mod providers;
 mod rules;
+mod setup;
 mod standing_alone;
 mod table;
 mod trials;

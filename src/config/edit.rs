@@ -1,6 +1,6 @@
 //! Changes the config file and leaves the rest of it as it was: comments, layout, encoding, owner and mode.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -17,6 +17,7 @@ const NEW_FILE: &str = "// dezhban's config. After a change: sudo dezhban reload
 pub struct Editor {
     path: PathBuf,
     original: Vec<u8>,
+    existed: bool,
     root: CstRootNode,
 }
 
@@ -25,6 +26,25 @@ fn property(object: &CstObject, key: &str) -> Option<CstObjectProp> {
         .properties()
         .into_iter()
         .find(|property| property.decoded_name().is_some_and(|name| name.trim().eq_ignore_ascii_case(key)))
+}
+
+fn property_or_new(object: &CstObject, key: &str) -> CstObjectProp {
+    property(object, key).unwrap_or_else(|| object.append(key, CstInputValue::Null))
+}
+
+/// A value that lacks its brackets becomes the list's first entry, and is not lost.
+fn list_in(place: &CstObjectProp) -> CstArray {
+    match place.value().and_then(|value| value.to_serde_value()) {
+        None | Some(Value::Null | Value::Array(_)) => {}
+        Some(lone) => place.set_value(input(&Value::from([lone]))),
+    }
+    place.array_value_or_set()
+}
+
+fn add_entry(list: &CstArray, entry: &str) {
+    if !list.elements().iter().any(|known| text_of(known).as_deref() == Some(entry)) {
+        list.append(entry.into());
+    }
 }
 
 fn input(value: &Value) -> CstInputValue {
@@ -52,25 +72,22 @@ fn name_of(profile: &CstNode) -> String {
 impl Editor {
     /// A file that does not exist yet is an empty config.
     pub fn open(path: &Path) -> Result<Self> {
-        let original = match text::read_bytes(path, LARGEST_FILE) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => NEW_FILE.into(),
-            bytes => bytes.map_err(|error| Diagnostic::unreadable(path, &error))?,
+        let (original, existed) = match text::read_bytes(path, LARGEST_FILE) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (NEW_FILE.into(), false),
+            bytes => (bytes.map_err(|error| Diagnostic::unreadable(path, &error))?, true),
         };
         let text = text::decode(original.clone());
         Document::parse(path, &text)?.root().entries()?;
         let root =
             CstRootNode::parse(&text, &SYNTAX).map_err(|error| Diagnostic::about(path, error.to_string()))?;
-        Ok(Self { path: path.into(), original, root })
+        Ok(Self { path: path.into(), original, existed, root })
     }
 
     /// The key at the end of a dotted path, made if it is missing.
     fn place(&self, path: &str) -> CstObjectProp {
-        let own = |object: CstObject, key| {
-            property(&object, key).unwrap_or_else(|| object.append(key, CstInputValue::Null))
-        };
         let (parents, key) = path.rsplit_once('.').map_or((None, path), |(parent, key)| (Some(parent), key));
-        own(
-            parents.map_or_else(
+        property_or_new(
+            &parents.map_or_else(
                 || self.root.object_value_or_set(),
                 |parent| self.place(parent).object_value_or_set(),
             ),
@@ -89,15 +106,30 @@ impl Editor {
         self.place(path).set_value(input(value));
     }
 
-    /// Adds a line to `vpn.exceptions`, unless it is there.
-    pub fn add_exception(&self, line: &str) {
-        let place = self.place("vpn.exceptions");
-        if let Some(text) = place.value().as_ref().and_then(text_of) {
-            place.set_value(input(&Value::from([text])));
+    /// What the file says at a dotted path, whether or not the config is valid. `null` is as good as absent.
+    pub fn get(&self, path: &str) -> Option<Value> {
+        let mut value = self.root.value()?;
+        for key in path.split('.') {
+            value = property(&value.as_object()?, key)?.value()?;
         }
-        let list = place.array_value_or_set();
-        if !list.elements().iter().any(|known| text_of(known).as_deref() == Some(line)) {
-            list.append(line.into());
+        value.to_serde_value().filter(|value| !value.is_null())
+    }
+
+    /// Adds to the list at a dotted path, unless the entry is there.
+    pub fn add(&self, path: &str, entry: &str) {
+        add_entry(&list_in(&self.place(path)), entry);
+    }
+
+    /// Adds to a profile's endpoints. The profile is made if it is new.
+    pub fn add_endpoints(&self, name: &str, endpoints: &[String]) {
+        let profiles = list_in(&self.place("vpn.profiles"));
+        let known = profiles.elements().into_iter().find(|profile| name_of(profile) == name);
+        match known.as_ref().and_then(CstNode::as_object) {
+            Some(profile) => {
+                let list = list_in(&property_or_new(&profile, "endpoints"));
+                endpoints.iter().for_each(|endpoint| add_entry(&list, endpoint));
+            }
+            None => _ = profiles.append(input(&serde_json::json!({ "name": name, "endpoints": endpoints }))),
         }
     }
 
@@ -117,14 +149,12 @@ impl Editor {
 
     /// Adds each profile, or replaces the endpoints of the one that has its name.
     pub fn put_profiles(&self, profiles: impl Iterator<Item = (String, Value)>) {
+        let list = list_in(&self.place("vpn.profiles"));
         let known: std::collections::BTreeMap<_, _> =
             self.existing("profiles").into_iter().map(|node| (name_of(&node), node)).collect();
-        let list = self.place("vpn.profiles").array_value_or_set();
         for (name, endpoints) in profiles {
             match known.get(&name).and_then(CstNode::as_object) {
-                Some(profile) => property(&profile, "endpoints")
-                    .unwrap_or_else(|| profile.append("endpoints", CstInputValue::Null))
-                    .set_value(input(&endpoints)),
+                Some(profile) => property_or_new(&profile, "endpoints").set_value(input(&endpoints)),
                 None => _ = list.append(input(&serde_json::json!({ "name": name, "endpoints": endpoints }))),
             }
         }
@@ -152,22 +182,57 @@ impl Editor {
         Source { path: self.path.clone(), text }.parse_to(Depth::Whole)
     }
 
+    /// The file's bytes when it was opened. `None` if there was no file.
+    pub fn original(&self) -> Option<&[u8]> {
+        self.existed.then_some(&self.original)
+    }
+
+    /// The bytes that `save` writes.
+    pub fn edited(&self) -> Vec<u8> {
+        text::encode_like(&self.original, &self.root.to_string())
+    }
+
     pub fn save(&self) -> io::Result<()> {
+        self.replace(&self.original, Some(&self.edited()))
+    }
+
+    /// Undoes `save`: the file gets these bytes, or with none is removed.
+    pub fn put_back(&self, earlier: Option<&[u8]>) -> io::Result<()> {
+        self.replace(&self.edited(), earlier)
+    }
+
+    /// Writes the original to another file, which no one can read who cannot read the config.
+    pub fn copy_original(&self, copy: &Path) -> io::Result<()> {
+        write_like(fs::metadata(&self.path).ok(), copy, &self.original)
+    }
+
+    fn replace(&self, expected: &[u8], contents: Option<&[u8]>) -> io::Result<()> {
         let path = self.path.canonicalize().or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(&path);
         fs::create_dir_all(folder)?;
         let turn = File::open(folder)?;
         turn.lock()?;
         let old = fs::metadata(&path).ok();
-        if old.is_some() && fs::read(&path)? != self.original {
+        if old.is_some() && fs::read(&path)? != expected {
             return Err(io::Error::other("it was changed meanwhile; run the command again"));
         }
-        crate::host::files::replace(&path, |file| {
-            file.write_all(&text::encode_like(&self.original, &self.root.to_string()))?;
-            old.iter().try_for_each(|old| fchown(&*file, Some(old.uid()), Some(old.gid())))?;
-            file.set_permissions(old.map_or(Permissions::from_mode(0o644), |old| old.permissions()))?;
-            file.sync_all()
-        })?;
+        match contents {
+            Some(contents) => write_like(old, &path, contents)?,
+            None => fs::remove_file(&path)?,
+        }
         turn.sync_all()
     }
+}
+
+/// With the owner and the mode of `model`, if there is one.
+fn write_like(model: Option<Metadata>, path: &Path, contents: &[u8]) -> io::Result<()> {
+    crate::host::files::replace(path, |file| {
+        file.write_all(contents)?;
+        if let Some(model) = &model {
+            fchown(&*file, Some(model.uid()), Some(model.gid()))?;
+        }
+        file.set_permissions(model.map_or(Permissions::from_mode(0o644), |model| model.permissions()))?;
+        file.sync_all()
+    })?;
+    Ok(())
 }

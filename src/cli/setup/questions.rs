@@ -1,0 +1,123 @@
+//! Gets each answer from its flag, or else from the user, whose default is what the config already says.
+
+use std::collections::BTreeSet;
+
+use super::Answers;
+use super::facts::Facts;
+use super::plan::{self, Choices, Offer};
+use super::terminal::Terminal;
+use super::written::Written;
+use crate::cli::{status, vpn};
+use crate::daemon::Failure;
+use crate::host::clients::Profile;
+use crate::net::{Country, Endpoint, InterfacePattern};
+use crate::text::printable;
+
+pub async fn ask(
+    answers: &Answers,
+    facts: &Facts,
+    earlier: &Written,
+    terminal: &Terminal,
+) -> Result<Choices, Failure> {
+    let tunnels =
+        if answers.tunnel.is_empty() { plan::found_tunnels(facts, earlier) } else { answers.tunnel.clone() };
+    if tunnels.is_empty() && earlier.tunnels.is_empty() && !earlier.autodetect {
+        return Err(Failure::new(
+            "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
+        ));
+    }
+    if !tunnels.is_empty() {
+        let names = status::abridged(tunnels.iter().map(ToString::to_string).collect());
+        terminal.say(format_args!("The tunnel: {names}"))?;
+    }
+    let servers = servers(answers, facts, earlier, &tunnels, terminal).await?;
+    let countries = match &answers.countries {
+        Some(given) => Some(given.clone()),
+        None if terminal.asks => {
+            let usual =
+                if earlier.countries.is_empty() { "none".into() } else { earlier.countries.join(",") };
+            Some(
+                terminal
+                    .input("Countries whose exits you refuse, like IR,RU", Some(usual), countries)
+                    .await?,
+            )
+        }
+        None => None,
+    };
+    let lan = match answers.lan {
+        Some(given) => given,
+        None => {
+            let question = "Keep the local network reachable (printers, shared folders)?";
+            terminal.confirm(question.into(), plan::usual_lan(earlier)).await?
+        }
+    };
+    let ssh_ports = ssh_ports(answers, facts, earlier, terminal).await?;
+    Ok(Choices { tunnels, servers, countries, lan, ssh_ports })
+}
+
+pub fn countries(text: &str) -> Result<BTreeSet<Country>, String> {
+    text.split([',', ' '])
+        .filter(|code| !code.is_empty() && !code.eq_ignore_ascii_case("none"))
+        .map(str::parse)
+        .collect()
+}
+
+/// From the flags, else from the clients' files and the running clients, else from the user.
+async fn servers(
+    answers: &Answers,
+    facts: &Facts,
+    earlier: &Written,
+    tunnels: &[InterfacePattern],
+    terminal: &Terminal,
+) -> Result<Vec<Profile>, Failure> {
+    let mut chosen = if answers.import.is_empty() { Vec::new() } else { vpn::import(&answers.import)? };
+    chosen.extend(plan::given_servers(answers.endpoint.clone(), facts));
+    if !chosen.is_empty() {
+        return Ok(chosen);
+    }
+    let offers = plan::offers(facts, earlier, tunnels);
+    let items = offers.iter().map(|offer| (label(offer), offer.is_in_use)).collect();
+    let picks = terminal.pick("Which of these do you use? Space picks, Enter goes on", items).await?;
+    chosen.extend(picks.into_iter().map(|n| offers[n].profile.clone()));
+    if chosen.is_empty() && !earlier.knows_servers() {
+        let question =
+            "The VPN's server, by the name that your client uses if it has one, like vpn.example:443";
+        chosen.extend(plan::given_servers(vec![terminal.input(question, None, server).await?], facts));
+    }
+    Ok(chosen)
+}
+
+fn label(Offer { profile, .. }: &Offer) -> String {
+    match profile.file.to_string_lossy() {
+        file if file.is_empty() => format!("the running client ({})", profile.endpoints[0]),
+        file => format!("{} ({})", printable(&file), profile.endpoints[0]),
+    }
+}
+
+fn server(text: &str) -> Result<Endpoint, String> {
+    if text.is_empty() {
+        return Err("the VPN's server is not known; give it, or pass --import or --endpoint".into());
+    }
+    text.parse()
+}
+
+async fn ssh_ports(
+    answers: &Answers,
+    facts: &Facts,
+    earlier: &Written,
+    terminal: &Terminal,
+) -> Result<BTreeSet<u16>, Failure> {
+    let is_cut =
+        facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&plan::ssh_exception(port)));
+    let stays_open = match answers.ssh {
+        Some(given) => given,
+        None if is_cut => {
+            terminal
+                .confirm("An SSH session is open. Keep answering SSH outside the tunnel?".into(), true)
+                .await?
+        }
+        None => false,
+    };
+    let ports = if facts.ssh_sessions.is_empty() { &facts.ssh_ports } else { &facts.ssh_sessions };
+    Ok(if stays_open { ports.clone() } else { BTreeSet::new() })
+}

@@ -17,6 +17,7 @@ mod leaks;
 mod living;
 mod modes;
 mod providers;
+mod released;
 mod rules;
 mod setup;
 mod standing_alone;

@@ -47,3 +47,18 @@ fn switches_on(event: &RawMessage) -> Option<bool> {
     let is_setting = |found| SETTINGS.iter().any(|(_, kind)| *kind == found);
     Some(attributes.into_iter().any(|(kind, value)| is_setting(kind) && value != [0; 4]))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_event_is_not_taken_for_one_that_changes_nothing() {
+        let event =
+            |attributes: &[u8]| RawMessage { kind: 0, flags: 0, payload: [&[0; 4], attributes].concat() };
+        let forwarding = netlink::attribute(2, &1u32.to_ne_bytes());
+        assert_eq!(switches_on(&event(&forwarding)), Some(true));
+        assert_eq!(switches_on(&event(&netlink::attribute(2, &[0; 4]))), Some(false));
+        assert_eq!(switches_on(&event(&forwarding[..6])), None);
+    }
+}

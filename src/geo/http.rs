@@ -72,7 +72,7 @@ async fn connect_to(server: SocketAddr, binding: Binding<'_>) -> io::Result<TcpS
         setsockopt(&socket, sockopt::Mark, &mark)?;
     }
     if let Some(link) = binding.link.filter(|_| !server.ip().is_loopback()) {
-        socket.bind_device(Some(link.as_bytes()))?;
+        setsockopt(&socket, sockopt::BindToDevice, &crate::text::link_name_in_kernel(link))?;
     }
     socket.set_nodelay(true)?;
     socket.connect(server).await

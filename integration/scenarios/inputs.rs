@@ -77,3 +77,25 @@ fn a_mistyped_providers_token_reaches_neither_the_log_nor_the_state_file() {
         }
     });
 }
+
+#[test]
+fn a_token_that_a_provider_repeats_in_its_error_is_not_shown() {
+    sealed(|| {
+        let lab = Lab::new();
+        let geo = Geo::start(lab.isp, 80, "DE");
+        geo.replies(Reply::Raw("200 OK", r#"{"error":true,"reason":"bad key SECRET"}"#.into()));
+        let daemon = Daemon::start(&polling(json!({ "providers": [format!("http://{GEO}/?key=SECRET")] })));
+        eventually("the error is reported", || state_file()["lookupErr"].to_string().contains("bad key"));
+        assert!(!state_file().to_string().contains("SECRET") && daemon.logged("SECRET") == 0);
+    });
+}
+
+#[test]
+fn a_tunnel_with_a_latin_1_name_has_its_exit_checked() {
+    sealed(|| {
+        exit_is_checked_after(
+            r"name=$(printf 'wg\351'); ip link set wg0 down; ip link set wg0 name $name; ip link set $name up
+              ip route add default dev $name table 51820",
+        );
+    });
+}

@@ -69,6 +69,20 @@ impl Provider {
         )
     }
 
+    /// A provider may repeat a token in its error, or in where it redirects to.
+    pub fn hide_token(&self, mut message: String) -> String {
+        /// Anything shorter is a setting like `format=json`.
+        const SHORTEST: usize = 6;
+        for token in self.uri.query().unwrap_or_default().split('&') {
+            let token = token.split_once('=').map_or(token, |(_, value)| value);
+            // A quotation may be cut short inside the token, so its start counts too.
+            let Some(start) = token.get(..SHORTEST).filter(|start| message.contains(start)) else { continue };
+            message.truncate(message.find(start).unwrap_or_default());
+            message.push('…');
+        }
+        message
+    }
+
     pub fn rate_limit(&self) -> Option<RateLimit> {
         let name = self.host.name()?.as_str();
         let is_under = |domain: &str| {

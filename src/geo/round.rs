@@ -184,7 +184,7 @@ impl<'a> Tally<'a> {
     fn note(&mut self, (provider, result): Reply<'a>) {
         match result {
             Ok(answer) => self.answers.push((provider, answer)),
-            Err(cause) => self.failures.push(format!("{provider}: {cause}")),
+            Err(cause) => self.failures.push(format!("{provider}: {}", provider.hide_token(cause))),
         }
     }
 

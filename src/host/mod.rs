@@ -1,6 +1,7 @@
 //! What the host itself knows: its accounts, resolvers, cgroups, sockets, VPN clients and other firewalls.
 
 pub mod accounts;
+mod bus;
 pub mod cgroups;
 pub mod clients;
 pub mod doctor;

@@ -9,6 +9,7 @@ mod bans;
 mod containment;
 mod control;
 mod differential;
+mod doctor;
 mod exits;
 mod faults;
 mod first_steps;

@@ -1,6 +1,8 @@
 //! `doctor` and `detect-firewalls`: gathers the facts, and prints what the checks make of them.
 
-use std::collections::BTreeSet;
+pub mod sandbox;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::net::IpAddr;
 
@@ -12,19 +14,23 @@ use super::{Outcome, look, status};
 use crate::config::lists::Lists;
 use crate::config::{Config, Location, Source};
 use crate::daemon::table::Inputs;
-use crate::daemon::{Failure, Store, endpoints};
+use crate::daemon::{Failure, State, Store, endpoints};
 use crate::firewall::{Connection, Direction};
 use crate::guard::{Mode, Passage, Posture, Stance, Surroundings};
 use crate::host::doctor::Severity::{Info, Leak, Warning};
-use crate::host::doctor::{Facts, Finding};
+use crate::host::doctor::{Facts, Fate, Finding};
+use crate::host::next_boot::{NextBoot, Origin};
+use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{cgroups, clients, firewalls, ssh};
+use crate::host::{cgroups, clients, firewalls, mounts, name_servers, processes, saved_rules, ssh};
 use crate::kernel::Kernel;
 use crate::links::{self, Link, Network};
 use crate::text::printable;
 
 /// Only their routes are looked up. Nothing is sent to them.
 const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
+/// NetworkManager's plugins for OpenVPN and OpenConnect, by the 15 characters that the kernel keeps of a name.
+const LINK_KEEPING_PLUGINS: [&str; 2] = ["nm-openvpn-serv", "nm-openconnect-"];
 
 pub fn detect_firewalls(out: Output) -> Outcome {
     let (found, mut text) = (firewalls::detect(), String::new());
@@ -43,6 +49,9 @@ pub async fn doctor(location: &Location, out: Output) -> Outcome {
     let (config, lists) = look::load(location)?;
     let mut findings = examine(&config, &lists).await?;
     findings.extend(in_force(location, &config));
+    for file in sandbox::hidden_files(location, &config) {
+        findings.push(Warning.finding("hidden-file", file.to_string(), sandbox::FIX));
+    }
     findings.sort_by_key(|finding| finding.severity);
     let is_sound = !findings.iter().any(|finding| finding.severity.is_grave());
     out.report(&json!({ "ok": is_sound, "findings": findings }), described(&findings))?;
@@ -71,11 +80,34 @@ async fn routed(addresses: impl Iterator<Item = IpAddr>, network: &Network) -> V
     routed
 }
 
+async fn resolver_routes(network: &Network) -> Vec<(IpAddr, &Link)> {
+    let mut routes = Vec::new();
+    for server in name_servers::in_use() {
+        match server.link.and_then(|index| network.links.get(&index)) {
+            Some(link) => routes.push((server.address, link)),
+            None => routes.extend(routed([server.address].into_iter(), network).await),
+        }
+    }
+    routes
+}
+
+/// The kernel goes by the greater of the link's setting and that of `all`.
+fn answers_any_arp(network: &Network, tunnels: &[Link]) -> bool {
+    let is_unset = |name: &str| {
+        let value = std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/arp_ignore"));
+        value.is_ok_and(|value| value.trim() == "0")
+    };
+    let mut uplinks =
+        network.links.values().filter(|link| network.leads_everywhere(link) && !tunnels.contains(link));
+    is_unset("all") && uplinks.any(|link| is_unset(&link.name))
+}
+
 /// What would happen if this config were armed now, gravest first.
 pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Failure> {
     let (survey, network) = look::survey(config).await?;
     let (vpn, surroundings) = (&config.guard.vpn, &survey.surroundings(&config.guard.vpn));
-    let passes = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port| {
+    let without_rules = Config { guard: config.guard.clone(), ..Config::default() };
+    let fate = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port| {
         let local_ip = link.routable_addresses().find(|own| own.is_ipv4() == ip.is_ipv4()).unwrap_or(ip);
         let connection = Connection {
             direction,
@@ -88,16 +120,29 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
             icmp_code: 0,
             interface: link.name.clone(),
         };
-        Case { config, lists, surroundings, connection, app: None, state: None }.survives_arming()
+        let survives = |config| {
+            let connection = connection.clone();
+            Case { config, lists, surroundings, connection, app: None, state: None }.survives_arming()
+        };
+        match (survives(&without_rules), survives(config)) {
+            (false, _) => Fate::CutByGuard,
+            (true, false) => Fate::CutByRules,
+            (true, true) => Fate::Passes,
+        }
     };
-    let resolvers = routed(surroundings.resolvers.iter().copied(), &network).await;
+    let mut resolvers = BTreeMap::new();
+    for route in resolver_routes(&network).await {
+        let fate = fate(Direction::Out, 17, route, 53, 49_152);
+        // Two links can have a resolver at the same address.
+        resolvers.entry(route.0).and_modify(|other| *other = fate.min(*other)).or_insert(fate);
+    }
     let sessions = ssh::sessions();
     let clients =
         routed(sessions.iter().map(|(peer, _)| peer.ip()).collect::<BTreeSet<_>>().into_iter(), &network)
             .await;
     let goes_on = |&(peer, port): &(std::net::SocketAddr, u16)| {
         let route = clients.iter().find(|(address, _)| *address == peer.ip())?;
-        Some(((peer.ip(), port), passes(Direction::In, 6, *route, peer.port(), port)))
+        Some(((peer.ip(), port), fate(Direction::In, 6, *route, peer.port(), port)))
     };
     let uses_nftables_service = |mut systemd: Systemd| {
         Ok(systemd.is_active("nftables.service")? || systemd.is_enabled("nftables.service")?)
@@ -107,25 +152,23 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         surroundings,
         network: &network,
         tunnels: &survey.tunnels.links,
-        unresolved: vpn
-            .endpoint_names()
-            .into_iter()
-            .filter(|name| survey.book.addresses(name).next().is_none())
-            .collect(),
+        book: &survey.book,
         wireguard_peers: endpoints::peers_of(survey.tunnels.links.clone())
             .await
             .into_iter()
             .flatten()
             .collect(),
         openvpn: clients::running_openvpn(),
+        network_manager_keeps_link: LINK_KEEPING_PLUGINS
+            .iter()
+            .any(|name| !processes::called(name).is_empty()),
         default_links: routed(ANYWHERE.iter().filter_map(|address| address.parse().ok()), &network).await,
         exception_links: routed(vpn.exceptions.0.named_destinations().into_iter().take(20), &network).await,
-        resolvers: resolvers
-            .into_iter()
-            .map(|route| (route.0, passes(Direction::Out, 17, route, 53, 49_152)))
-            .collect(),
+        resolvers,
         sessions: sessions.iter().filter_map(goes_on).collect(),
+        answers_any_arp: answers_any_arp(&network, &survey.tunnels.links),
         firewalls: &firewalls::detect(),
+        saved_rulesets: saved_rules::holding_our_table(),
         nftables_service: Systemd::connect().and_then(uses_nftables_service).unwrap_or(false),
     };
     let mut findings = facts.findings();
@@ -182,7 +225,7 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
     let was_installed = state.fingerprint.as_ref().is_some_and(|fingerprint| fingerprint.has_table());
     match (&state.enforcement_err, state.posture) {
         (Some(fault), posture) if state.verified && (posture.is_some() || was_installed) => {
-            findings.push(Leak.finding("table", fault, "sudo systemctl restart dezhban"));
+            findings.push(Leak.finding("table", fault, how_to_start()));
         }
         (_, Some(Posture::Off)) => findings.push(Warning.finding(
             "off",
@@ -192,11 +235,7 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
         _ if state.pid.is_none()
             && (config.guard.policy.guards_vpn || config.guard.policy.checks_exits()) =>
         {
-            findings.push(Warning.finding(
-                "daemon",
-                "the daemon is not running",
-                "sudo systemctl enable --now dezhban",
-            ));
+            findings.push(Warning.finding("daemon", "the daemon is not running", how_to_start()));
         }
         _ => {}
     }
@@ -206,7 +245,8 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
     let is_stored = state.posture != Some(Posture::Off)
         && state.reverts_to != Some(crate::daemon::state::Fallback::EarlierConfig)
         && state.not_in_force.is_empty();
-    if state.pid.is_some() && is_stored && texts[0].is_some() && texts[0] != texts[1] {
+    let is_the_daemons = state.pid.is_some() && state.reads(location.path());
+    if is_the_daemons && is_stored && texts[0].is_some() && texts[0] != texts[1] {
         findings.push(Warning.finding(
             "table",
             "the rules in force come from another version of the config",
@@ -220,5 +260,33 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
             .chain(&state.storage_err)
             .map(|fault| Warning.finding("daemon", fault, "mend it, then: sudo dezhban reload")),
     );
+    if let Some(point) = mounts::missing(&store.lasting) {
+        findings.push(Warning.finding(
+            "storage",
+            format!("{} is not mounted, so the stored state is out of reach", point.display()),
+            format!("sudo mount {} && sudo systemctl restart dezhban", point.display()),
+        ));
+    }
+    findings.extend(next_boot(status::next_boot::foresee(&state, &store), &state));
     findings
+}
+
+fn how_to_start() -> &'static str {
+    match Installation::read() {
+        Installation::NoSystemd => "start `dezhban run` anew, as root",
+        Installation::Missing => "sudo dezhban install",
+        Installation::Masked => "sudo systemctl unmask dezhban && sudo systemctl restart dezhban",
+        Installation::Unreadable(_) | Installation::Found(_) => "sudo systemctl restart dezhban",
+    }
+}
+
+fn next_boot(boot: NextBoot, state: &State) -> Option<Finding> {
+    let (cause, fix) = (boot.cause.as_ref()?, boot.fix.as_ref()?);
+    if boot.origin == Origin::Nowhere {
+        return Some(Info.finding("next-boot", format!("the next boot is not checked: {cause}"), fix));
+    }
+    let warning = status::boot_warning(&boot, state)?;
+    // It is a leak where someone relies on the guard now.
+    let severity = if state.enforcing && boot.guarded == Some(false) { Leak } else { Warning };
+    Some(severity.finding("next-boot", format!("the next boot {warning}"), fix))
 }

@@ -13,10 +13,10 @@ use super::{Arguments, Outcome, enforce};
 use crate::config::DEFAULT_PATH;
 use crate::daemon::store::Switch;
 use crate::daemon::{Context, Failure, Store};
+use crate::host::service::UNIT;
 use crate::host::units::Systemd;
 use crate::host::{files, firewalls};
 
-pub const UNIT: &str = "dezhban.service";
 const UNITS: [(&str, &str); 2] = [
     (UNIT, include_str!("../../systemd/dezhban.service")),
     ("dezhban-sshd.service", include_str!("../../systemd/dezhban-sshd.service")),

@@ -32,7 +32,11 @@ pub fn validate(location: &Location, out: Output) -> Outcome {
             return Err(error.into());
         }
     };
-    let warnings: Vec<_> = config.warnings.iter().chain(&lists.warnings).collect();
+    let mut hidden = super::doctor::sandbox::hidden_files(location, &config);
+    for file in &mut hidden {
+        file.message += &format!("; {}", super::doctor::sandbox::FIX);
+    }
+    let warnings: Vec<_> = config.warnings.iter().chain(&lists.warnings).chain(&hidden).collect();
     if !out.json {
         warnings.iter().for_each(output::warn);
     }

@@ -1,8 +1,12 @@
 //! `status`: what the daemon reported, checked against the kernel where we may look.
 
+pub mod next_boot;
+
 use std::fmt::Write;
 use std::io;
 use std::time::{Duration, SystemTime};
+
+use serde::Serialize;
 
 use super::Outcome;
 use super::output::Output;
@@ -11,12 +15,41 @@ use crate::daemon::state::{Fallback, timestamp};
 use crate::daemon::store::Switch;
 use crate::daemon::{State, Store};
 use crate::guard::{self, Mode, Posture};
+use crate::host::next_boot::{NextBoot, Origin};
 use crate::kernel::{Kernel, Object};
 use crate::text::{printable, show_duration};
 
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Status<'a> {
+    #[serde(flatten)]
+    state: &'a State,
+    next_boot: &'a NextBoot,
+}
+
 pub fn status(out: Output) -> Outcome {
-    let state = current(&Store::from_environment());
-    out.report(&state, format_args!("{}{}", headline(&state), details(&state)))
+    let store = Store::from_environment();
+    let state = &current(&store);
+    let next_boot = &next_boot::foresee(state, &store);
+    let mut text = headline(state) + &details(state);
+    if let (Some(warning), Some(fix)) = (boot_warning(next_boot, state), &next_boot.fix) {
+        let _ = writeln!(text, "  next boot  {}\n  {:<10} fix: {}", printable(&warning), "", printable(fix));
+    }
+    out.report(&Status { state, next_boot }, text)
+}
+
+/// What there is to warn of about the next boot, unless the posture shows it already.
+pub fn boot_warning(boot: &NextBoot, state: &State) -> Option<String> {
+    let is_guarded_for_good =
+        state.enforcing && state.mode != Some(Mode::Legacy) && state.reverts_at.is_none();
+    let is_news = match boot.origin {
+        Origin::Service => true,
+        Origin::Choice => is_guarded_for_good,
+        Origin::Nowhere => false,
+    };
+    let verdict =
+        if boot.guarded == Some(false) { "would be UNGUARDED" } else { "may not be guarded as now" };
+    boot.cause.as_ref().filter(|_| is_news).map(|cause| format!("{verdict}: {cause}"))
 }
 
 pub fn current(store: &Store) -> State {

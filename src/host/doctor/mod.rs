@@ -1,18 +1,22 @@
 //! The doctor's checks: from facts about the host and the config to findings, each with its fix.
 
+mod resolvers;
 mod surroundings;
+#[cfg(test)]
+mod tests;
 mod vpn;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
 use serde::Serialize;
 
 use super::clients::Profile;
 use super::firewalls::Detection;
+use super::names::AddressBook;
 use crate::guard::{Settings, Surroundings};
 use crate::links::{Link, Network};
-use crate::net::HostName;
 
 /// The gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -43,22 +47,38 @@ impl Severity {
     }
 }
 
+/// What would become of a connection once the config is armed. The best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fate {
+    Passes,
+    /// The guard would let it out, and the `firewall` block would not.
+    CutByRules,
+    CutByGuard,
+}
+
 pub struct Facts<'a> {
     pub settings: &'a Settings,
     pub surroundings: &'a Surroundings,
     pub network: &'a Network,
     pub tunnels: &'a [Link],
-    pub unresolved: Vec<&'a HostName>,
+    /// The addresses of the endpoints' names.
+    pub book: &'a AddressBook,
     pub wireguard_peers: Vec<SocketAddr>,
     pub openvpn: Vec<Profile>,
+    /// One of NetworkManager's plugins runs that always keep their link across a reconnect.
+    pub network_manager_keeps_link: bool,
     /// The link that the kernel chooses for the internet at large, and for each address that an exception names.
     pub default_links: Vec<(IpAddr, &'a Link)>,
     pub exception_links: Vec<(IpAddr, &'a Link)>,
-    /// Whether the rules would let a query reach each resolver, and each SSH session go on.
-    pub resolvers: BTreeMap<IpAddr, bool>,
-    pub sessions: BTreeMap<(IpAddr, u16), bool>,
+    /// Of a query to each resolver that the host asks, and of each SSH session by its peer and its local port.
+    pub resolvers: BTreeMap<IpAddr, Fate>,
+    pub sessions: BTreeMap<(IpAddr, u16), Fate>,
+    /// An uplink answers ARP for other links' addresses.
+    pub answers_any_arp: bool,
     pub firewalls: &'a Detection,
     pub nftables_service: bool,
+    /// The files that nftables.service loads and that define dezhban's table.
+    pub saved_rulesets: Vec<PathBuf>,
 }
 
 impl Facts<'_> {
@@ -74,8 +94,9 @@ impl Facts<'_> {
                 vpn::peers,
                 vpn::tunnels,
                 vpn::routes,
-                surroundings::resolvers,
+                resolvers::resolvers,
                 surroundings::links,
+                surroundings::subnets,
             ];
             findings.extend(checks.into_iter().flat_map(|check| check(self)));
         } else {
@@ -87,6 +108,7 @@ impl Facts<'_> {
         }
         findings.extend(surroundings::sessions(self));
         findings.extend(surroundings::firewalls(self));
+        findings.extend(surroundings::saved_rulesets(self));
         findings
     }
 }

@@ -1,34 +1,53 @@
-//! Checks of what lives beside the VPN: resolvers, SSH sessions, bridges and other firewalls.
+//! Checks of what lives beside the VPN: SSH sessions, subnets, bridges and other firewalls.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::Severity::{Info, Leak, Lockout, Warning};
-use super::{Facts, Finding};
+use super::{Facts, Fate, Finding};
+use crate::guard::{LocalRoute, OtherLink, Surroundings};
 use crate::host::firewalls::Name;
 use crate::links::LinkKind;
 use crate::text;
 
-pub fn resolvers(facts: &Facts) -> Vec<Finding> {
-    // With no tunnel everything is cut, which has a finding of its own.
-    let cut =
-        facts.resolvers.iter().filter(|(_, passes)| !**passes && facts.tunnels.iter().any(|link| link.up));
-    let severity = if facts.resolvers.values().any(|passes| *passes) { Warning } else { Lockout };
-    let fix = "use a resolver inside the VPN (DNS = in wg-quick's file), or set vpn.allowPhysicalDNS, which shows the names that you look up to your ISP";
-    cut.map(|(resolver, _)| {
-        severity.finding("resolver", format!("the guard cuts the resolver {resolver}"), fix)
-    })
-    .collect()
+pub fn sessions(facts: &Facts) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (&(peer, port), fate) in &facts.sessions {
+        let fix = match fate {
+            Fate::Passes => continue,
+            Fate::CutByRules => format!(
+                "allow it in the rule that this names: dezhban explain --dir in --proto tcp --ip {peer} --local-port {port}"
+            ),
+            Fate::CutByGuard => format!(
+                "add \"dir(in):proto(tcp):local_port({port})\" to vpn.exceptions, and arm with --revert-after 60s"
+            ),
+        };
+        findings.push(Lockout.finding(
+            "ssh-session",
+            format!("arming ends the SSH connection from {peer}"),
+            fix,
+        ));
+    }
+    findings
 }
 
-pub fn sessions(facts: &Facts) -> Vec<Finding> {
-    let finding = |&(peer, port): &(_, u16)| {
-        let line = format!("dir(in):proto(tcp):local_port({port})");
-        let fix = format!(
-            "add \"{line}\" to vpn.exceptions, and allow it in any firewall rules; arm with --revert-after 60s"
-        );
-        Lockout.finding("ssh-session", format!("arming ends the SSH connection from {peer}"), fix)
+pub fn subnets(facts: &Facts) -> Vec<Finding> {
+    let Surroundings { local_routes, tunnel_networks, .. } = facts.surroundings;
+    let collides = |route: &&LocalRoute| route.gateway.is_none() && tunnel_networks.overlaps(route.network);
+    let finding = |route: &LocalRoute| {
+        let link = match &route.link {
+            OtherLink::Named(name) => name.to_string(),
+            OtherLink::Numbered(index) => format!("link {index}"),
+        };
+        Warning.finding(
+            "subnet-collision",
+            format!(
+                "the subnet {} of {link} overlaps a network that a tunnel has or had, and the guard lets nothing go to the shared addresses by {link}",
+                route.network
+            ),
+            "give one of the two other addresses; if that VPN is no longer in use, `sudo dezhban panic` and `sudo dezhban arm` forget it",
+        )
     };
-    facts.sessions.iter().filter(|(_, goes_on)| !**goes_on).map(|(session, _)| finding(session)).collect()
+    local_routes.iter().filter(collides).take(10).map(finding).collect()
 }
 
 pub fn links(facts: &Facts) -> Vec<Finding> {
@@ -64,9 +83,7 @@ pub fn links(facts: &Facts) -> Vec<Finding> {
             ));
         }
     }
-    if std::fs::read_to_string("/proc/sys/net/ipv4/conf/all/arp_ignore")
-        .is_ok_and(|value| value.trim() == "0")
-    {
+    if facts.answers_any_arp {
         let message = "a neighbour can learn the tunnel's address by ARP, which no inet table sees";
         findings.push(Info.finding(
             "arp",
@@ -109,11 +126,25 @@ pub fn firewalls(facts: &Facts) -> Vec<Finding> {
     }));
     if facts.nftables_service {
         let message = "nftables.service flushes every table when it starts, reloads or stops. The guard survives that only while the daemon runs";
-        findings.push(Warning.finding(
+        findings.push(Info.finding(
             "nftables-service",
             message,
-            "keep dezhban.service enabled, and do not touch nftables.service while it is stopped",
+            "nothing while the daemon runs; leave nftables.service alone while it does not",
         ));
     }
     findings
+}
+
+pub fn saved_rulesets(facts: &Facts) -> Vec<Finding> {
+    let finding = |file: &PathBuf| {
+        let file = file.display();
+        Warning.finding(
+            "saved-ruleset",
+            format!(
+                "{file} holds a copy of dezhban's table. The kernel refuses the whole file while the daemon owns that table, and at boot it brings back old rules"
+            ),
+            format!(r"sudo sed -i.bak -E '/^table inet dezhban(_twin)? \{{/,/^\}}/d' '{file}'"),
+        )
+    };
+    facts.saved_rulesets.iter().map(finding).collect()
 }

@@ -24,15 +24,13 @@ pub fn endpoints(facts: &Facts) -> Vec<Finding> {
             let message = format!(
                 "the endpoint {endpoint} has no port, so any program can reach that server outside the tunnel"
             );
-            Warning.finding(
-                "endpoint-without-port",
-                message,
-                format!("narrow it, like {}", Endpoint { port: Some(51_820), ..endpoint.clone() }),
-            )
+            Warning.finding("endpoint-without-port", message, narrowing(facts, endpoint))
         },
     ));
     let has_other_way = !facts.surroundings.endpoints.is_empty() || !vpn.clients.is_empty();
-    findings.extend(facts.unresolved.iter().take(10).map(|name| {
+    let unresolved =
+        vpn.endpoint_names().into_iter().filter(|name| facts.book.addresses(name).next().is_none());
+    findings.extend(unresolved.take(10).map(|name| {
         let severity = if has_other_way { Warning } else { Lockout };
         severity.finding(
             "endpoint-unresolved",
@@ -41,6 +39,34 @@ pub fn endpoints(facts: &Facts) -> Vec<Finding> {
         )
     }));
     findings
+}
+
+/// Takes the port from a running client that talks to that server, and never guesses one.
+fn narrowing(facts: &Facts, endpoint: &Endpoint) -> String {
+    let is_there = |live: &Endpoint| match live.host {
+        _ if live.host == endpoint.host => true,
+        Host::Address(address) => {
+            endpoint.host.name().is_some_and(|name| facts.book.addresses(name).any(|known| known == address))
+        }
+        Host::Name(_) => false,
+    };
+    match live_servers(facts).flatten().find(|live| live.port.is_some() && is_there(live)) {
+        Some(live) => format!("narrow it to {}", live.at(endpoint.host.clone())),
+        None => {
+            let narrowed = Endpoint { port: Some(1), transport: None, ..endpoint.clone() }.to_string();
+            let host = narrowed.trim_end_matches(":1");
+            format!(
+                "add the port and the protocol from the VPN client's config: {host}:PORT/udp or {host}:PORT/tcp"
+            )
+        }
+    }
+}
+
+/// For each running client, the servers that it may be using: WireGuard says which, and OpenVPN does not.
+fn live_servers<'a>(facts: &'a Facts) -> impl Iterator<Item = Vec<Endpoint>> + 'a {
+    let wireguard =
+        facts.wireguard_peers.iter().map(|&peer| vec![Endpoint::udp(peer).at(Host::Address(peer.ip()))]);
+    wireguard.chain(facts.openvpn.iter().map(|client| client.endpoints.clone()))
 }
 
 pub fn peers(facts: &Facts) -> Vec<Finding> {
@@ -56,14 +82,7 @@ pub fn peers(facts: &Facts) -> Vec<Finding> {
                 .chain(vpn.endpoints.iter().cloned())
                 .any(|known| known.host == live.host && fits(&known))
     };
-    let wireguard = facts
-        .wireguard_peers
-        .iter()
-        .map(|&peer| Endpoint::udp(peer))
-        .map(|peer| vec![peer.at(Host::Address(peer.host))]);
-    // OpenVPN may be using any of its servers.
-    let clients = wireguard.chain(facts.openvpn.iter().map(|client| client.endpoints.clone()));
-    let cut = clients
+    let cut = live_servers(facts)
         .filter(|servers| !servers.iter().any(is_passed))
         .filter_map(|servers| servers.into_iter().next());
     let finding = |live: Endpoint| {
@@ -94,16 +113,23 @@ pub fn tunnels(facts: &Facts) -> Vec<Finding> {
             "take the uplink out of vpn.tunnelInterfaces; `dezhban detect-vpn` finds the tunnels",
         ));
     }
-    if facts.settings.policy.verifies_tunnels()
-        && (facts.openvpn.iter().any(|client| client.keeps_link)
-            || facts.tunnels.iter().any(|link| link.is_persistent))
-    {
-        let message = "the tunnel keeps its link across reconnects, so verifyFirst cannot hold traffic back from a new exit";
-        findings.push(Leak.finding(
-            "persistent-tunnel",
-            message,
-            "remove persist-tun from OpenVPN's config, and let the client create its own tun device",
-        ));
+    let keeps_link = facts.openvpn.iter().any(|client| client.keeps_link)
+        || facts.tunnels.iter().any(|link| link.is_persistent);
+    if facts.settings.policy.verifies_tunnels() && keeps_link {
+        findings.push(if facts.network_manager_keeps_link {
+            // It has no setting for this, and each connection that a person starts does get a new link.
+            Warning.finding(
+                "persistent-tunnel",
+                "NetworkManager keeps the link when the VPN reconnects by itself, so a new exit is then open until the next polls have checked it",
+                "keep one country's servers in each connection; a shorter pollInterval narrows the gap",
+            )
+        } else {
+            Leak.finding(
+                "persistent-tunnel",
+                "the tunnel keeps its link across reconnects, so verifyFirst cannot hold traffic back from a new exit",
+                "remove persist-tun from OpenVPN's config, and let the client create its own tun device",
+            )
+        });
     }
     findings
 }

@@ -1,8 +1,8 @@
 //! The guard's promises, where only systemd or an older kernel can put them to the test.
 
-use crate::Story;
-use crate::guest::{Guest, PATIENCE};
-use crate::lab::{Lab, within};
+use crate::guest::PATIENCE;
+use crate::lab::within;
+use crate::story::Story;
 
 pub fn boots_guarded(story: &Story) {
     let guest = &story.guest;
@@ -29,7 +29,7 @@ pub fn resuming_checks_the_exit(story: &Story) -> bool {
         if !story.guest.suspend() {
             return false;
         }
-        story.guest.until(&format!("grep -q '\"posture\": \"{posture}\"' /run/dezhban/state.json"));
+        story.guest.reaches(posture);
     }
     story.traffic_flows();
     true
@@ -72,7 +72,8 @@ pub fn the_watchdog_restarts_a_frozen_daemon(story: &Story) {
     story.traffic_flows();
 }
 
-pub fn panic_is_not_undone(lab: &Lab, guest: &Guest) {
+pub fn panic_is_not_undone(story: &Story) {
+    let (lab, guest) = (&story.lab, &story.guest);
     guest.until("systemctl is-active wg-quick@wg0");
     guest.sh("systemctl stop wg-quick@wg0; systemctl kill -s STOP dezhban; dezhban panic");
     guest.until("dezhban status | grep 'running, pid'");

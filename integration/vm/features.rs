@@ -1,12 +1,12 @@
-//! Units, sshd, other firewalls and the package, which need a real systemd.
+//! Units, sshd and other firewalls, which need a real systemd.
 
 use serde_json::{Value, json};
 
-use crate::Story;
-use crate::guest::{Guest, PATIENCE};
+use crate::guest::Guest;
 use crate::lab::seal::scratch;
 use crate::lab::traffic::{connect, echo_server};
-use crate::lab::{HOST, Lab, SITE, within};
+use crate::lab::{HOST, SITE};
+use crate::story::Story;
 
 /// Runs `chapter` with more in the config.
 fn with_config(guest: &Guest, more: &Value, chapter: impl FnOnce()) {
@@ -97,32 +97,4 @@ pub fn it_works_beside_ufw_and_firewalld(story: &Story) {
         assert_eq!(active(), expected);
         guest.sh(stop);
     }
-}
-
-pub fn an_upgrade_opens_nothing(story: &Story) {
-    let (guest, before) = (&story.guest, story.guest.status()["pid"].clone());
-    guest.sh("systemctl stop wg-quick@wg0; systemd-run -u flood perl /opt/sender; dpkg -i /opt/dezhban_99*.deb; systemctl stop flood");
-    assert!(guest.status()["pid"] != before && guest.status()["enforcing"] == true);
-    guest.sh("systemctl start wg-quick@wg0");
-    story.traffic_flows();
-}
-
-pub fn removal_restores_the_network(lab: &Lab, guest: &Guest) {
-    let is_gone = || {
-        let leaks = lab.leaks();
-        within(PATIENCE, "the network is back", || leaks.packets() > 0);
-        assert!(!guest.sh("nft list tables; ps -e").contains("dezhban"));
-        assert_eq!(
-            guest.sh("find /etc /usr /var/lib -iname '*dezhban*'; find /run -maxdepth 1 -name dezhban"),
-            ""
-        );
-    };
-    guest.sh("nft list table inet dezhban; dpkg --purge dezhban");
-    is_gone();
-
-    // The same, for a binary that no package manager knows.
-    guest.sh("/opt/dezhban install; systemctl is-enabled dezhban; test -s /usr/local/share/man/man8/dezhban-vpn-import.8");
-    guest.until("systemctl is-active dezhban");
-    guest.sh("dezhban block; nft list table inet dezhban; dezhban uninstall --purge");
-    is_gone();
 }

@@ -2,11 +2,13 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
+use crate::lab::seal::scratch;
 use crate::lab::{HOST, Lab, Process, WORK, eventually, within};
 
 /// Emulation is slow.
@@ -27,19 +29,45 @@ pub struct Guest {
     console: UnixStream,
 }
 
+/// Which file systems the guest has.
+#[derive(Clone, Copy)]
+pub enum Disks {
+    One,
+    /// `/var` and `/usr/local` are mounts of their own.
+    Split,
+}
+
+/// Every disk that a guest can have. The first two are `vda` and `vdb`, and the others are found by their labels.
+const DISKS: [&str; 4] = ["root", "payload", "var", "local"];
+
 impl Guest {
-    /// Makes the guest's disk, and a second one that holds what is in `payload`.
-    pub fn prepare(image: &str, payload: &str) {
-        HOST.sh(&format!("cp --sparse=always {image}/disk {WORK}/disk; mke2fs -q -t ext4 -d {payload} {WORK}/payload.disk 200M"));
+    /// Makes the guest's disks, and one more that holds what is in `payload`.
+    pub fn prepare(image: &str, disks: Disks, payload: &str) {
+        HOST.sh(&format!(
+            "cd {WORK}; ln -s {image}/kernel {image}/initrd .; cp --sparse=always {image}/disk root.disk
+             mke2fs -q -t ext4 -d {payload} payload.disk 300M"
+        ));
+        if let Disks::Split = disks {
+            scratch("fstab", "LABEL=var /var ext4 defaults 0 2\nLABEL=local /usr/local ext4 defaults 0 2\n");
+            HOST.sh(&format!(
+                "cd {WORK}; for disk in var local; do cp --sparse=always {image}/$disk $disk.disk; done
+                 printf 'cd /etc\\nrm fstab\\nwrite fstab fstab\\n' | debugfs -w -f - root.disk"
+            ));
+        }
     }
 
-    pub fn power_on(lab: &Lab, image: &str) -> Self {
+    pub fn power_on(lab: &Lab) -> Self {
         let socket = format!("{WORK}/console");
+        let mut drives = String::new();
+        for file in DISKS.map(|disk| format!("{WORK}/{disk}.disk")) {
+            if Path::new(&file).exists() {
+                drives += &format!(" -drive file={file},format=raw,if=virtio,cache=unsafe");
+            }
+        }
         let qemu = lab.isp.start(&format!(
             "qemu-system-x86_64 -accel tcg -smp 2 -m 1024 -nodefaults -display none -no-reboot \
-             -kernel {image}/kernel -initrd {image}/initrd \
+             -kernel {WORK}/kernel -initrd {WORK}/initrd {drives} \
              -append 'root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 mitigations=off cryptomgr.notests' \
-             -drive file={WORK}/disk,format=raw,if=virtio,cache=unsafe -drive file={WORK}/payload.disk,format=raw,if=virtio \
              -netdev tap,id=lan,ifname=lan0,script=no,downscript=no -device virtio-net-pci,netdev=lan,romfile= \
              -device virtio-rng-pci -serial file:/dev/stdout -serial unix:{socket},server=on"
         ));
@@ -82,6 +110,10 @@ impl Guest {
         output
     }
 
+    pub fn write(&self, path: &str, text: &str) {
+        self.sh(&format!("echo {} | base64 -d >{path}", BASE64_STANDARD.encode(text)));
+    }
+
     /// Waits until the script succeeds.
     #[track_caller]
     pub fn until(&self, script: &str) {
@@ -101,15 +133,35 @@ impl Guest {
         woke
     }
 
+    /// Waits until the daemon has settled in this posture.
+    #[track_caller]
+    pub fn reaches(&self, posture: &str) {
+        self.until(&format!("grep -q '\"posture\": \"{posture}\"' /run/dezhban/state.json"));
+    }
+
+    /// What `doctor` finds, each with `severity`, `check`, `message` and `fix`.
+    pub fn findings(&self) -> Vec<Value> {
+        let (_, output) = self.try_sh("dezhban doctor --json");
+        let report: Value = serde_json::from_str(&output).unwrap_or_else(|_| panic!("{output}"));
+        report["findings"].as_array().unwrap().clone()
+    }
+
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.sh("dezhban status --json")).unwrap()
     }
 
+    /// What a failure shows.
     pub fn journal(&self) -> String {
-        self.try_sh("journalctl -b -n 40 --no-pager").1
+        self.try_sh("set +e; journalctl -b -n 60 --no-pager; journalctl -b -n 20 -u dezhban --no-pager; dezhban status").1
     }
 
-    pub fn power_off(mut self) {
+    pub fn pull_the_plug(&mut self) {
+        // It may have ended by itself.
+        let _ = self.qemu.child.kill();
+        self.qemu.child.wait().unwrap();
+    }
+
+    pub fn power_off(&mut self) {
         self.send("systemctl poweroff");
         within(PATIENCE, "the guest is off", || self.qemu.child.try_wait().unwrap().is_some());
     }

@@ -1,0 +1,88 @@
+//! A kernel that lacks the module of one feature's rules. The guard does not depend on that feature.
+
+use serde_json::json;
+
+use crate::guest::Disks;
+use crate::lab::SITE;
+use crate::lab::traffic::echo_server;
+use crate::story::Story;
+
+const NFT_SOCKET: &str = "/lib/modules/$(uname -r)/kernel/net/netfilter/nft_socket.ko";
+
+#[test]
+fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
+    Story::tell(Disks::One, |story| {
+        story.guest.sh(&format!("mv {NFT_SOCKET} /opt"));
+        guard(story);
+        story.chapter("reloading", |story| {
+            let firewall = json!({ "rules": { "no": { "action": "block", "filter": "tcp(8081)" } },
+                                   "apps": [{ "name": "tool", "rule": "no" }] });
+            story.guest.sh(&format!(
+                "sed -i '1a \"firewall\": {firewall},' /etc/dezhban/dezhban.json; dezhban reload"
+            ));
+            the_guard_works_without_a_feature(story);
+        });
+        story.reboot();
+        story.chapter("booting", the_guard_works_without_a_feature);
+        story.chapter("getting the module back", |story| {
+            story.guest.sh(&format!("mv /opt/nft_socket.ko {NFT_SOCKET}"));
+            everything_comes_into_force(story);
+            echo_server(story.lab.vpn, 8081);
+            let connects = format!("timeout 60 bash -c 'exec 3<>/dev/tcp/{SITE}/8081'");
+            story.guest.sh(&connects);
+            let (_, refusal) = story.guest.try_sh(&format!("dezhban exec --app tool -- {connects}"));
+            assert!(refusal.contains("connect:"), "{refusal}");
+        });
+    });
+}
+
+/// As when an upgrade has replaced the running kernel's package.
+#[test]
+fn forwarding_that_begins_after_the_modules_have_gone_does_not_stop_a_block() {
+    Story::tell(Disks::One, |story| {
+        guard(story);
+        story.chapter("forwarding", |story| {
+            story.guest.sh("test ! -e /sys/module/nft_ct; mv /lib/modules/$(uname -r) /opt/modules
+                 sysctl net.ipv4.ip_forward=1");
+            the_guard_works_without_a_feature(story);
+        });
+        story.chapter("getting the modules back", |story| {
+            story.guest.sh("mv /opt/modules /lib/modules/$(uname -r)");
+            everything_comes_into_force(story);
+            assert!(story.guest.sh("nft list table inet dezhban").contains("ct state"));
+        });
+    });
+}
+
+fn guard(story: &mut Story) {
+    story.connect_as_a_server();
+    story.guest.sh("dpkg -i /opt/dezhban_1_*.deb");
+    story.guard_with_the_config();
+}
+
+fn the_guard_works_without_a_feature(story: &Story) {
+    let guest = &story.guest;
+    story.traffic_flows();
+    guest.sh("dezhban block");
+    story.traffic_stops();
+    guest.sh("dezhban unblock");
+    story.traffic_flows();
+
+    let said = guest.sh("dezhban status");
+    assert!(said.starts_with("Protected") && said.contains("not in force"), "{said}");
+    let findings = guest.findings();
+    assert!(findings.iter().any(|finding| finding["check"] == "not-in-force"), "{findings:#?}");
+
+    guest.sh("systemctl stop wg-quick@wg0");
+    story.sender_goes_on();
+    guest.sh("systemctl start wg-quick@wg0");
+    story.traffic_flows();
+}
+
+/// With no command given.
+fn everything_comes_into_force(story: &Story) {
+    story
+        .guest
+        .until("dezhban status >/run/said; grep ^Protected /run/said; ! grep 'not in force' /run/said");
+    story.traffic_flows();
+}

@@ -153,7 +153,7 @@ fn answer_setup(guest: &Guest, countries: &str) -> String {
         let is_asking = guest.try_sh("stty -a -F /proc/$(pgrep -nx dezhban)/fd/0 | grep -e -icanon").0;
         if is_asking && screen != answered && guest.sh("tmux capture-pane -p").trim_end() == screen {
             let question = screen.lines().last().unwrap_or_default();
-            let keys = if question.contains("Countries") { countries } else { "" };
+            let keys = if question.contains("ountries") { countries } else { "" };
             guest.sh(&format!("tmux send-keys {keys} Enter"));
             answered = screen;
         }

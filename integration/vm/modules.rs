@@ -1,6 +1,6 @@
 //! A kernel that lacks the module of one feature's rules. The guard does not depend on that feature.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::guest::Disks;
 use crate::lab::SITE;
@@ -17,9 +17,11 @@ fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
         story.chapter("reloading", |story| {
             let firewall = json!({ "rules": { "no": { "action": "block", "filter": "tcp(8081)" } },
                                    "apps": [{ "name": "tool", "rule": "no" }] });
-            story.guest.sh(&format!(
-                "sed -i '1a \"firewall\": {firewall},' /etc/dezhban/dezhban.json; dezhban reload"
-            ));
+            story.guest.sh(&format!("sed -i '1a \"firewall\": {firewall},' /etc/dezhban/dezhban.json"));
+            let findings = story.guest.findings();
+            let foresees = |finding: &Value| finding["check"] == "kernel" && finding["severity"] == "leak";
+            assert!(findings.iter().any(foresees), "{findings:#?}");
+            story.guest.sh("dezhban reload");
             the_guard_works_without_a_feature(story);
         });
         story.reboot();

@@ -1,5 +1,6 @@
 //! `doctor` and `detect-firewalls`: gathers the facts, and prints what the checks make of them.
 
+mod rehearsal;
 pub mod sandbox;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,17 +14,15 @@ use super::output::Output;
 use super::{Outcome, look, status};
 use crate::config::lists::Lists;
 use crate::config::{Config, Location, Source};
-use crate::daemon::table::Inputs;
 use crate::daemon::{Failure, State, Store, endpoints};
 use crate::firewall::{Connection, Direction};
-use crate::guard::{Mode, Passage, Posture, Stance, Surroundings};
+use crate::guard::Posture;
 use crate::host::doctor::Severity::{Info, Leak, Warning};
 use crate::host::doctor::{Facts, Fate, Finding};
 use crate::host::next_boot::{NextBoot, Origin};
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{cgroups, clients, firewalls, mounts, name_servers, processes, saved_rules, ssh};
-use crate::kernel::Kernel;
+use crate::host::{clients, firewalls, mounts, name_servers, processes, saved_rules, ssh};
 use crate::links::{self, Link, Network};
 use crate::text::printable;
 
@@ -48,7 +47,11 @@ pub fn detect_firewalls(out: Output) -> Outcome {
 pub async fn doctor(location: &Location, out: Output) -> Outcome {
     let (config, lists) = look::load(location)?;
     let mut findings = examine(&config, &lists).await?;
-    findings.extend(in_force(location, &config));
+    for finding in in_force(location, &config) {
+        // The rehearsal finds again what the daemon has been refused.
+        findings.retain(|foreseen| foreseen.message != finding.message);
+        findings.push(finding);
+    }
     for file in sandbox::hidden_files(location, &config) {
         findings.push(Warning.finding("hidden-file", file.to_string(), sandbox::FIX));
     }
@@ -172,7 +175,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         nftables_service: Systemd::connect().and_then(uses_nftables_service).unwrap_or(false),
     };
     let mut findings = facts.findings();
-    findings.extend(kernel_support(config, surroundings));
+    findings.extend(rehearsal::rehearse(config, lists, surroundings));
     findings.extend(config.warnings.iter().chain(&lists.warnings).map(|warning| {
         Warning.finding(
             "config",
@@ -182,40 +185,6 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     }));
     findings.sort_by_key(|finding| finding.severity);
     Ok(findings)
-}
-
-fn kernel_support(config: &Config, surroundings: &Surroundings) -> Vec<Finding> {
-    let mut findings = Vec::new();
-    if config.firewall.apps.iter().any(|app| app.owner.is_cgroup()) && cgroups::Tree::find().is_none() {
-        let message = "cgroup2 is not mounted, so applications known by unit, cgroup or exec match nothing";
-        findings.push(Leak.finding("kernel", message, "boot with systemd.unified_cgroup_hierarchy=1"));
-    }
-    let mode = if config.guard.policy.guards_vpn { Mode::Guard } else { Mode::Legacy };
-    let stance =
-        Stance { paused_until: Some(std::time::SystemTime::now()), ..Stance::new(mode, Passage::Closed) };
-    let (lists, cgroups, ledger) = (&Lists::default(), &Default::default(), &Default::default());
-    let inputs =
-        Inputs { config, lists, stance: &stance, surroundings, cgroups, ledger, is_monitored: false };
-    let tried = Kernel::open().and_then(|mut kernel| {
-        kernel.rehearse(&inputs.plan().tables.whole)?;
-        kernel.protect_tables()
-    });
-    findings.extend(match tried {
-        Ok(protection) => protection
-            .shortfall()
-            .map(|shortfall| Info.finding("kernel", shortfall, "Linux 6.9 and later need no stand-in")),
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Some(Info.finding(
-            "kernel",
-            "the kernel's support, its table and WireGuard's peers are not checked",
-            "run this as root",
-        )),
-        Err(error) => Some(Leak.finding(
-            "kernel",
-            format!("this kernel refuses the rules: {error}"),
-            "use one with nf_tables, nf_conntrack, nft_reject and nft_socket",
-        )),
-    });
-    findings
 }
 
 /// Whether what is in force is what the config asks for.
@@ -260,6 +229,7 @@ fn in_force(location: &Location, config: &Config) -> Vec<Finding> {
             .chain(&state.storage_err)
             .map(|fault| Warning.finding("daemon", fault, "mend it, then: sudo dezhban reload")),
     );
+    findings.extend(state.not_in_force.iter().map(|lacking| rehearsal::finding("not-in-force", lacking)));
     if let Some(point) = mounts::missing(&store.lasting) {
         findings.push(Warning.finding(
             "storage",

@@ -85,6 +85,13 @@ fn status_and_doctor_say_when_the_next_boot_would_be_unguarded() {
             );
         }
 
+        configure(&json!({}));
+        dezhban("reload --revert-after 1h");
+        assert_eq!(status()["nextBoot"]["guarded"], Value::Null, "a boot goes back to the earlier config");
+        configure(&guard(json!({})));
+        dezhban("reload");
+        dezhban("arm");
+
         scratch("dezhban.json", "{ the last good one would be used");
         assert_eq!(status()["nextBoot"]["guarded"], true);
         for command in ["arm --revert-after 1h", "panic"] {

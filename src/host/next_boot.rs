@@ -174,7 +174,7 @@ impl Facts {
                 NextBoot::unchecked("the stored switch cannot be read", "run this as root")
             }
             (_, Contents::Unknown) => NextBoot::unchecked(
-                format!("{config} cannot be read or is not valid"),
+                format!("{config} is unreadable, not valid or not confirmed"),
                 "sudo dezhban validate",
             ),
             (StoredSwitch::Armed, Contents::Guards) => NextBoot::GUARDED,

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::config::{DEFAULT_PATH, Location, Source};
+use crate::daemon::state::Fallback;
 use crate::daemon::store::{Record, Switch};
 use crate::daemon::{State, Store};
 use crate::guard::{Mode, Posture};
@@ -34,6 +35,7 @@ pub fn foresee(state: &State, store: &Store) -> NextBoot {
         switch: stored_switch(state, store),
         contents: match unit {
             None => Contents::Unknown,
+            Some(_) if state.reverts_to == Some(Fallback::EarlierConfig) => Contents::Unknown,
             Some(_) if is_hidden => last_good(state, store),
             Some(_) => contents(&config, state, store),
         },
@@ -46,7 +48,7 @@ pub fn foresee(state: &State, store: &Store) -> NextBoot {
 fn stored_switch(state: &State, store: &Store) -> StoredSwitch {
     // The copy under /run does not outlast a reboot.
     let on_disk = Store { runtime: store.lasting.clone(), ..store.clone() };
-    let is_on_trial = state.reverts_at.is_some();
+    let is_on_trial = state.reverts_at.is_some() && state.reverts_to != Some(Fallback::EarlierConfig);
     let is_off = match on_disk.load::<Switch>() {
         Ok(switch) => switch.is_some_and(|switch| !switch.armed),
         Err(_) if state.pid.is_none() || state.storage_err.is_some() => return StoredSwitch::Unknown,
@@ -78,7 +80,12 @@ fn contents(file: &Path, state: &State, store: &Store) -> Contents {
             Err(_) => return last_good(state, store),
         }
     };
-    if guards { Contents::Guards } else { Contents::GuardsNothing }
+    match (guards, &state.config_err) {
+        (true, _) => Contents::Guards,
+        (false, None) => Contents::GuardsNothing,
+        // It may be one whose trial was not confirmed, which a start passes over.
+        (false, Some(_)) => Contents::Unknown,
+    }
 }
 
 /// What a start goes by when it cannot use the file.

@@ -106,7 +106,8 @@ impl Socket {
 
     fn receive(&mut self) -> io::Result<()> {
         self.buffer.clear();
-        self.socket.recv(&mut self.buffer, MSG_DONTWAIT).map(drop)
+        self.socket.recv(&mut self.buffer, MSG_DONTWAIT)?;
+        if is_whole(&self.buffer) { Ok(()) } else { Err(io::Error::other("its answer does not decode")) }
     }
 }
 
@@ -122,6 +123,12 @@ pub fn messages(mut bytes: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> 
         bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
     })
+}
+
+/// Whether `messages` gives all of a datagram.
+pub fn is_whole(datagram: &[u8]) -> bool {
+    messages(datagram).map(|message| (message.length() as usize).next_multiple_of(4)).sum::<usize>()
+        >= datagram.len()
 }
 
 /// The attributes of a netfilter message.

@@ -7,7 +7,7 @@ use nix::libc::{NFNLGRP_NFTABLES, NFPROTO_INET};
 use rustables::sys;
 
 use super::TABLES;
-use super::socket::{DATAGRAM, body, find_text, messages};
+use super::socket::{DATAGRAM, body, find_text, is_whole, messages};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Disturbance {
@@ -81,6 +81,9 @@ impl Watch {
 }
 
 fn foreign_change(datagram: &[u8], own_port: u32) -> Option<Disturbance> {
+    if !is_whole(datagram) {
+        return Some(Disturbance::Unknown);
+    }
     let foreign = messages(datagram).filter(|message| {
         // Every kind of object names its table in its first attribute.
         message.port_number() != own_port

@@ -71,6 +71,7 @@ pub fn reload(location: &Location, revert_after_millis: Option<u64>, out: Output
 
 pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
     if let Some(Reply { state, .. }) = ask(&Request::Arm { revert_after_millis })? {
+        status::warn_of_next_boot(&state);
         return out.report(&state, status::headline(&state));
     }
     if revert_after_millis.is_some() {

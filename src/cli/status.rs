@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 
 use super::Outcome;
-use super::output::Output;
+use super::output::{self, Output};
 use crate::daemon::control::Request;
 use crate::daemon::state::{Fallback, timestamp};
 use crate::daemon::store::Switch;
@@ -36,6 +36,14 @@ pub fn status(out: Output) -> Outcome {
         let _ = writeln!(text, "  next boot  {}\n  {:<10} fix: {}", printable(&warning), "", printable(fix));
     }
     out.report(&Status { state, next_boot }, text)
+}
+
+/// For the commands that leave a host guarded.
+pub fn warn_of_next_boot(state: &State) {
+    let boot = next_boot::foresee(state, &Store::from_environment());
+    if let (Some(warning), Some(fix)) = (boot_warning(&boot, state), &boot.fix) {
+        output::warn(format_args!("the next boot {}; fix: {}", printable(&warning), printable(fix)));
+    }
 }
 
 /// What there is to warn of about the next boot, unless the posture shows it already.

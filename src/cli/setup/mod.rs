@@ -126,6 +126,9 @@ pub async fn setup(location: &Location, answers: Answers, out: Output) -> Outcom
         Err(cause) => Err(trial.abandon(cause)),
     };
     let state = status::current(&Store::from_environment());
+    if ending.is_ok() {
+        status::warn_of_next_boot(&state);
+    }
     out.report(
         &json!({ "armed": state.enforcing, "findings": proposal.findings, "state": state, "traffic": traffic }),
         format_args!("{}{}", status::headline(&state), ending.as_deref().unwrap_or_default()),

@@ -309,3 +309,21 @@ fn a_guarded_host_falls_back_to_its_last_good_config_and_then_to_closed() {
         daemon.reaches("guard");
     });
 }
+
+#[test]
+fn with_its_stored_files_on_a_missing_mount_it_starts_closed_and_writes_nothing_there() {
+    sealed(|| {
+        let fstab = scratch("fstab", "LABEL=gone /var/lib/late ext4 nofail\n");
+        HOST.sh(&format!("mkdir /var/lib/late; mount --bind {fstab} /etc/fstab"));
+        configure(&guard(polling(json!({}))));
+        let with_late_folder = |arguments| {
+            let mut command = command(arguments);
+            command.env("STATE_DIRECTORY", "/var/lib/late/dezhban");
+            command
+        };
+        let _daemon = Daemon::run(&mut with_late_folder("run"));
+        assert_eq!(state_file()["posture"], "full-block");
+        assert!(said(&with_late_folder("panic").output().unwrap()).contains("/var/lib/late is not mounted"));
+        assert_eq!(HOST.sh("ls /var/lib/late"), "");
+    });
+}

@@ -53,10 +53,14 @@ pub fn config(
     has_table: bool,
 ) -> Result<Choice, Diagnostic> {
     let last_good = store.load::<Source>();
-    let was_guarded = last_good != Ok(None)
-        || store
-            .load::<store::Posture>()
-            .map_or(true, |record| record.map_or(has_table, |record| record.guarded));
+    let was_guarded = match store.load::<store::Posture>() {
+        Ok(record) => {
+            !matches!(last_good, Ok(None)) && store.reach_lasting_folder().is_ok()
+                || record.map_or(has_table, |record| record.guarded)
+        }
+        // With neither a config nor its stored files, a host that was never set up must not be cut off.
+        Err(_) => has_table || store.reach_lasting_folder().is_ok() || location.path().exists(),
+    };
     let outline = |source| Choice::of(source, Depth::Outline);
     let sealed = || Choice { config: Config::sealed(), ..Choice::default() };
 

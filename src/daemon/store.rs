@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Source;
 use crate::guard::Memory;
 use crate::host::files::replace;
+use crate::host::mounts;
 use crate::host::names::AddressBook;
 use crate::links::TunnelHistory;
 use crate::text::{self, Diagnostic};
@@ -123,12 +124,31 @@ impl Store {
         Ok(())
     }
 
+    /// An error if the lasting folder belongs on a file system that is not mounted. Its files may well exist, and
+    /// ones made under the mount point would be obeyed at the next such boot.
+    pub fn reach_lasting_folder(&self) -> io::Result<()> {
+        match (!self.lasting.is_dir()).then(|| mounts::missing(&self.lasting)).flatten() {
+            Some(point) => Err(io::Error::other(format!("{} is not mounted", point.display()))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn create_lasting_folder(&self) -> io::Result<()> {
+        self.reach_lasting_folder()?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.lasting)
+    }
+
     /// `None` if it was never stored; an error if it was, and no copy can be read.
     pub fn load<R: Record>(&self) -> Result<Option<R>, Diagnostic> {
+        let lasting = || {
+            let path = self.lasting.join(R::FILE);
+            self.reach_lasting_folder().map_err(|error| Diagnostic::unreadable(&path, &error))?;
+            load(&path)
+        };
         match load(&self.runtime.join(R::FILE)) {
             Ok(Some(record)) => Ok(Some(record)),
-            Ok(None) => load(&self.lasting.join(R::FILE)),
-            Err(damage) => load(&self.lasting.join(R::FILE))?.ok_or(damage).map(Some),
+            Ok(None) => lasting(),
+            Err(damage) => lasting()?.ok_or(damage).map(Some),
         }
     }
 
@@ -151,7 +171,7 @@ impl Store {
         if fs::read(&lasting).is_ok_and(|stored| stored == bytes) {
             return Ok(());
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.lasting).map_err(failed)?;
+        self.create_lasting_folder().map_err(failed)?;
         replace(&lasting, |file| file.write_all(&bytes).and_then(|()| file.sync_data())).map_err(failed)?;
         File::open(&self.lasting).and_then(|folder| folder.sync_all()).map_err(failed)
     }

@@ -2,9 +2,8 @@
 //! its own line, which is skipped.
 
 use std::collections::BTreeMap;
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use crate::bans::{Entry, Key, Ledger};
@@ -14,7 +13,7 @@ use crate::host::files;
 const HEADER: &str = r#"{"version":1}"#;
 
 pub struct Journal {
-    path: PathBuf,
+    store: Store,
     /// `None` until the file has been written afresh, and again after a failure.
     file: Option<File>,
     lines: usize,
@@ -44,7 +43,7 @@ pub fn read(path: &Path) -> io::Result<(BTreeMap<Key, Entry>, usize)> {
 
 impl Journal {
     pub fn new(store: &Store) -> Self {
-        Self { path: path(store), file: None, lines: 0 }
+        Self { store: store.clone(), file: None, lines: 0 }
     }
 
     /// Writes the ledger's changes. Unless `durably`, they outlast the daemon but not a power cut in the next moments.
@@ -60,12 +59,9 @@ impl Journal {
                 file
             }
             None => {
-                DirBuilder::new()
-                    .recursive(true)
-                    .mode(0o700)
-                    .create(self.path.parent().unwrap_or(&self.path))?;
+                self.store.create_lasting_folder()?;
                 self.lines = ledger.entries().len();
-                files::replace(&self.path, |file| {
+                files::replace(&path(&self.store), |file| {
                     writeln!(file, "{HEADER}")?;
                     write_lines(file, ledger.entries().iter().map(|(key, entry)| (key, Some(entry))))?;
                     file.sync_data()

@@ -1,0 +1,27 @@
+//! The seeds that `make test` runs.
+
+use crate::case::{Step, generate};
+
+pub fn seeds() -> Vec<u64> {
+    (1..=40).collect()
+}
+
+/// The keys in the `vpn` table of `docs/config.md` that no fixed seed's config has. A new key must join the hunt.
+pub fn untried_keys() -> Vec<&'static str> {
+    let mut configs = Vec::new();
+    for case in seeds().into_iter().map(generate::case) {
+        configs.push(case.settings.to_json(&case.host));
+        for step in &case.steps {
+            if let Step::Reload(settings) = step {
+                configs.push(settings.to_json(&case.host));
+            }
+        }
+    }
+    let page = include_str!("../../docs/config.md");
+    let section = page.split("\n## ").find(|section| section.starts_with("`vpn`"));
+    let rows = section.expect("config.md has a section on `vpn`").lines();
+    let mut keys: Vec<_> = rows.filter_map(|row| row.strip_prefix("| `")?.split('`').next()).collect();
+    assert!(!keys.is_empty(), "config.md has a table of the keys of `vpn`");
+    keys.retain(|key| configs.iter().all(|config| config["vpn"].get(key).is_none()));
+    keys
+}

@@ -1,0 +1,152 @@
+//! `make hunt`: plays generated cases against dezhban, in search of a leak or an outage. See `docs/hunt.md`.
+
+mod case;
+mod fixed;
+#[path = "../lab/mod.rs"]
+pub mod lab;
+mod oracle;
+mod packet;
+mod run;
+mod sealed;
+mod shrink;
+mod world;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+
+use self::case::{Case, generate};
+use self::run::{Failure, Fault, Outcome};
+use self::shrink::Shrinker;
+
+/// With no option, it runs the fixed seeds.
+#[derive(Parser)]
+struct Options {
+    /// Run new seeds for this long
+    #[arg(long, conflicts_with = "case")]
+    minutes: Option<u64>,
+    /// Run these seeds; with --minutes, count up from the first
+    #[arg(long, value_delimiter = ',', conflicts_with = "case")]
+    seed: Vec<u64>,
+    /// Run the case that an earlier failure was shrunk to
+    #[arg(long)]
+    case: Option<PathBuf>,
+    /// How many runs at once
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..))]
+    jobs: u16,
+    /// The most seconds to spend on shrinking each kind of fault
+    #[arg(long, default_value_t = 180)]
+    shrink: u64,
+}
+
+fn main() -> ExitCode {
+    if lab::seal::is_sealed() {
+        sealed::main();
+        return ExitCode::SUCCESS;
+    }
+    let options = Options::parse();
+    let passed = match &options.case {
+        Some(path) => replay(path),
+        None => hunt(&options),
+    };
+    if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn replay(path: &PathBuf) -> bool {
+    let text = std::fs::read(path).unwrap_or_else(|error| panic!("cannot read {}: {error}", path.display()));
+    let case: Case = serde_json::from_slice(&text).expect("the file is not a case of this hunt");
+    let outcome = sealed::play(&case);
+    println!("{case}{}", summary(&outcome));
+    if let Some(failure) = &outcome.failure {
+        println!("{}", failure.log);
+    }
+    outcome.failure.is_none()
+}
+
+fn hunt(options: &Options) -> bool {
+    let started = Instant::now();
+    let mut outcomes = play_all(seeds(options), options.jobs);
+    outcomes.sort_by_key(|(seed, _)| *seed);
+    let frames: u64 = outcomes.iter().map(|(_, outcome)| outcome.frames).sum();
+    let answers: u64 = outcomes.iter().map(|(_, outcome)| outcome.answers).sum();
+    let runs = outcomes.len();
+    let failures: Vec<_> =
+        outcomes.into_iter().filter_map(|(seed, outcome)| Some((seed, outcome.failure?))).collect();
+    println!(
+        "{} of {runs} runs failed, in {:.0?}: {frames} frames judged, {answers} promised connections answered",
+        failures.len(),
+        started.elapsed()
+    );
+    let mut shown = Vec::new();
+    for (seed, failure) in &failures {
+        if !shown.contains(&failure.fault) {
+            shown.push(failure.fault);
+            shrink_and_show(*seed, failure.clone(), options);
+        }
+    }
+    failures.is_empty()
+}
+
+fn seeds(options: &Options) -> Box<dyn Iterator<Item = u64> + Send> {
+    if let Some(minutes) = options.minutes {
+        let first = options.seed.first().copied().unwrap_or_else(|| fastrand::u64(1_000..1_000_000_000));
+        let end = Instant::now() + Duration::from_secs(60 * minutes);
+        Box::new((first..).take_while(move |_| Instant::now() < end))
+    } else if options.seed.is_empty() {
+        let untried = fixed::untried_keys();
+        assert!(untried.is_empty(), "no fixed seed tries these keys of `vpn`: {untried:?}; see docs/hunt.md");
+        Box::new(fixed::seeds().into_iter())
+    } else {
+        Box::new(options.seed.clone().into_iter())
+    }
+}
+
+fn play_all(seeds: impl Iterator<Item = u64> + Send, jobs: u16) -> Vec<(u64, Outcome)> {
+    let seeds = Mutex::new(seeds);
+    let next_seed = || seeds.lock().unwrap().next();
+    let outcomes = Mutex::new(Vec::new());
+    std::thread::scope(|scope| {
+        for _ in 0..jobs {
+            scope.spawn(|| {
+                while let Some(seed) = next_seed() {
+                    let started = Instant::now();
+                    let outcome = sealed::play(&generate::case(seed));
+                    println!("seed {seed}, {:.0?}: {}", started.elapsed(), summary(&outcome));
+                    outcomes.lock().unwrap().push((seed, outcome));
+                }
+            });
+        }
+    });
+    outcomes.into_inner().unwrap()
+}
+
+fn summary(outcome: &Outcome) -> String {
+    match &outcome.failure {
+        None => format!("ok, {} frames and {} answers", outcome.frames, outcome.answers),
+        Some(failure) => describe(failure),
+    }
+}
+
+fn describe(failure: &Failure) -> String {
+    format!("FAILED at step {}, {:?}: {}", failure.steps, failure.fault, failure.detail)
+}
+
+fn shrink_and_show(seed: u64, failure: Failure, options: &Options) {
+    let deadline = Instant::now() + Duration::from_secs(options.shrink);
+    let mut shrinker = Shrinker { case: generate::case(seed), failure, jobs: options.jobs.into(), deadline };
+    if shrinker.failure.fault != Fault::Aborted {
+        println!("\nShrinking seed {seed}, for at most {} s.", options.shrink);
+        shrinker.shrink();
+    }
+    let Shrinker { case, failure, .. } = shrinker;
+    let path = format!("{}/hunt-{seed}.json", env!("CARGO_TARGET_TMPDIR"));
+    std::fs::write(&path, serde_json::to_string_pretty(&case).unwrap()).unwrap();
+    println!("seed {seed} {}\n{case}", describe(&failure));
+    if !failure.log.is_empty() {
+        println!("The daemon's last words:\n{}", failure.log);
+    }
+    println!("Replay it with `make hunt SEED={seed}`, or as shown with `make hunt CASE={path}`.");
+}

@@ -1,0 +1,159 @@
+//! The real thing that a case is played on: namespaces, tunnels, servers, traffic and the daemon.
+//!
+//! ```text
+//! guest ── br0 ── host ── eth0 ── isp ── neighbour
+//!                  │  └── eth1 ───┘
+//!                  ├┄┄┄┄┄ wg0 ┄┄┄ exit0
+//!                  └┄┄┄┄┄ wg1 ┄┄┄ exit1
+//! ```
+
+pub mod capture;
+pub mod network;
+mod servers;
+pub mod traffic;
+mod tunnel;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use self::capture::Capture;
+use self::network::Network;
+use self::traffic::{Pump, Source};
+use self::tunnel::{Client, Exit};
+use crate::case::Step;
+use crate::case::addresses::{Lease, SECOND_UPLINK, Tunnel, UPLINK};
+use crate::case::flow::{Flow, Kind, Sender};
+use crate::case::settings::PauseMax;
+use crate::lab::daemon::{attempt, configure, said};
+use crate::lab::{Daemon, HOST};
+use crate::oracle::Model;
+
+pub struct World {
+    pub network: Network,
+    pub capture: Capture,
+    pub pump: Pump,
+    pub exits: BTreeMap<Tunnel, Exit>,
+    clients: BTreeMap<Tunnel, Client>,
+    pub daemon: Option<Daemon>,
+}
+
+impl World {
+    pub fn build(model: &Model) -> Self {
+        let network = Network::build(&model.host);
+        let mut capture = Capture::open();
+        capture.watch(UPLINK);
+        if model.host.second_uplink {
+            capture.watch(SECOND_UPLINK);
+        }
+        let mut exits = BTreeMap::<Tunnel, Exit>::new();
+        for &tunnel in model.host.tunnels() {
+            let mut reached_from = vec![network.isp];
+            reached_from.extend(model.host.outer_of(tunnel).map(|outer| exits[&outer].node));
+            exits.insert(tunnel, Exit::start(tunnel, model.host.carrier, &reached_from));
+        }
+        configure(&model.settings.to_json(&model.host));
+        Self { network, capture, pump: Pump::start(), exits, clients: BTreeMap::new(), daemon: None }
+    }
+
+    /// Does what the step says, to a host in the state `before`. An error is a command that did not do as documented.
+    pub fn perform(&mut self, step: &Step, before: &Model) -> Result<(), String> {
+        match step {
+            Step::Open(flow) => {
+                if let Some(source) = self.source(flow, before) {
+                    self.pump.add(source);
+                }
+            }
+            Step::HangUp => self.pump.hang_up(),
+            Step::Connect(tunnel, lease) => self.connect(*tunnel, *lease),
+            Step::Drop(tunnel) => self.disconnect(*tunnel),
+            Step::Readdress(tunnel, lease) => {
+                self.network.readdress(*tunnel, before.links[tunnel].lease, *lease)
+            }
+            Step::ExitTurns(tunnel, country) => self.exits[tunnel].turn(*country),
+            Step::Roam(site) => self.network.roam(*site),
+            Step::AddRoute(route) => self.network.change_route("add", *route, before.site.unwrap()),
+            Step::RemoveRoute(route) => self.network.change_route("del", *route, before.site.unwrap()),
+            Step::Start => {
+                self.end_daemon(Signal::SIGTERM);
+                self.daemon = Some(Daemon::restart());
+            }
+            Step::Kill => self.end_daemon(Signal::SIGKILL),
+            Step::Freeze => self.daemon.as_ref().unwrap().freeze(),
+            Step::Thaw => self.daemon.as_ref().unwrap().signal(Signal::SIGCONT),
+            Step::Flush => drop(HOST.sh("nft flush ruleset")),
+            Step::Reload(settings) => {
+                configure(&settings.to_json(&before.host));
+                command("reload")?;
+            }
+            Step::Pause | Step::PauseBriefly if before.settings.pause_max == PauseMax::Forbidden => {
+                if command("pause 1s").is_ok() {
+                    return Err("`dezhban pause` went through, though pauseMax is 0".into());
+                }
+            }
+            Step::Pause => command("pause 14m")?,
+            Step::PauseBriefly => {
+                command("pause 1s")?;
+                std::thread::sleep(Duration::from_secs(1));
+            }
+            Step::Resume => command("resume")?,
+            Step::Block => command("block")?,
+            Step::Unblock => command("unblock")?,
+            // The caller keeps judging frames meanwhile.
+            Step::Wait(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Where the flow's socket is made. An inbound flow has none while the host lacks the address to call.
+    pub fn source(&self, flow: &Flow, model: &Model) -> Option<Source> {
+        let called = if flow.is_inbound() { Some(model.called_address(flow)?) } else { None };
+        let node = match (flow.kind, flow.sender) {
+            (Kind::TcpInByTunnel(tunnel), _) => self.exits[&tunnel].node,
+            (Kind::TcpInByUplink, _) => self.network.isp,
+            (_, Sender::Guest) => self.network.guest?,
+            (_, Sender::Neighbour) => self.network.neighbour?,
+            _ => HOST,
+        };
+        Some(Source { flow: *flow, node, called })
+    }
+
+    fn connect(&mut self, tunnel: Tunnel, lease: Lease) {
+        self.disconnect(tunnel);
+        self.clients.insert(tunnel, Client::start(tunnel, self.network.host.carrier));
+        self.capture.watch(tunnel.link());
+        self.network.bring_up(tunnel, lease);
+    }
+
+    fn disconnect(&mut self, tunnel: Tunnel) {
+        if self.clients.remove(&tunnel).is_some() && self.clients.is_empty() {
+            self.network.remove_gateway_nat();
+        }
+    }
+
+    fn end_daemon(&mut self, signal: Signal) {
+        if let Some(mut daemon) = self.daemon.take() {
+            daemon.end(signal);
+        }
+    }
+
+    /// The scheduler's state of each of the daemon's threads, main first: `S` while it waits for news, and `Z` once it has ended.
+    pub fn daemon_threads(&self) -> Vec<char> {
+        let Some(daemon) = &self.daemon else { return Vec::new() };
+        daemon.drain_notices();
+        let tasks = fs::read_dir(format!("/proc/{}/task", daemon.child.id())).unwrap();
+        let stats = tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("stat")).ok());
+        stats.filter_map(|stat| stat.rsplit(") ").next()?.chars().next()).collect()
+    }
+}
+
+fn command(arguments: &str) -> Result<(), String> {
+    let output = attempt(arguments);
+    if output.status.success() {
+        Ok(())
+    } else {
+        Err(format!("`dezhban {arguments}` failed: {}", said(&output)))
+    }
+}

@@ -1,0 +1,131 @@
+//! What answers the traffic: echoes, streams that go on unasked, resolvers, and the host's own SSH port.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::time::{MissedTickBehavior, interval};
+
+use crate::case::addresses::{RESOLVER, Tunnel, VPN_GATEWAY};
+use crate::case::flow::{DNS_OVER_TLS_PORT, DNS_PORT, ECHO_PORT, NTP_PORT, SSH_PORT, STREAM_PORT};
+use crate::lab::{Dns, HOST, Node};
+use crate::packet::secret_for;
+
+const PORTS: [u16; 5] = [ECHO_PORT, DNS_PORT, NTP_PORT, DNS_OVER_TLS_PORT, STREAM_PORT];
+const STREAM_GAP: Duration = Duration::from_millis(50);
+/// How long a UDP stream outlasts its listener's last word.
+const STREAM_LASTS: Duration = Duration::from_secs(2);
+
+/// A socket for each address, so that a UDP reply comes from the address that was asked.
+pub fn answer_on(node: Node, addresses: &[IpAddr]) {
+    let (mut datagrams, mut listeners) = (Vec::new(), Vec::new());
+    let is_resolver = |address: IpAddr| RESOLVER.covers(address) || VPN_GATEWAY.covers(address);
+    node.enter(|| {
+        for &address in addresses {
+            for port in PORTS {
+                if port != DNS_PORT || !is_resolver(address) {
+                    datagrams.push(bound(Type::DGRAM, (address, port).into()));
+                }
+                listeners.push(bound(Type::STREAM, (address, port).into()));
+            }
+            listeners.push(bound(Type::STREAM, (address, Tunnel::SERVER_PORT).into()));
+        }
+    });
+    serve(datagrams, listeners);
+    for address in addresses.iter().filter(|&&address| is_resolver(address)) {
+        let dns = Dns::start(node, &address.to_string());
+        for tunnel in [Tunnel::First, Tunnel::Second] {
+            dns.set(tunnel.server_name(), &[tunnel.server().0, tunnel.server().1]);
+        }
+    }
+}
+
+pub fn serve_ssh() {
+    serve(Vec::new(), vec![HOST.enter(|| bound(Type::STREAM, (Ipv6Addr::UNSPECIFIED, SSH_PORT).into()))]);
+}
+
+pub fn bound(kind: Type, address: SocketAddr) -> Socket {
+    let socket = Socket::new(Domain::for_address(address), kind, None).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    socket.bind(&address.into()).unwrap_or_else(|error| panic!("cannot bind {address}: {error}"));
+    socket
+}
+
+/// Runs a task on a thread of its own.
+pub fn in_background(task: impl Future<Output = ()> + Send + 'static) -> std::thread::JoinHandle<()> {
+    std::thread::spawn(|| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(task)
+    })
+}
+
+fn serve(datagrams: Vec<Socket>, listeners: Vec<Socket>) {
+    for listener in &listeners {
+        listener.listen(128).unwrap();
+    }
+    in_background(async {
+        for socket in datagrams {
+            tokio::spawn(echo_datagrams(UdpSocket::from_std(socket.into()).unwrap()));
+        }
+        for listener in listeners {
+            tokio::spawn(accept(TcpListener::from_std(listener.into()).unwrap()));
+        }
+        std::future::pending().await
+    });
+}
+
+fn stream_clock() -> tokio::time::Interval {
+    let mut clock = interval(STREAM_GAP);
+    clock.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    clock
+}
+
+async fn echo_datagrams(socket: UdpSocket) {
+    let own = socket.local_addr().unwrap();
+    let mut listeners = BTreeMap::new();
+    let mut clock = stream_clock();
+    let mut buffer = vec![0; 4096];
+    loop {
+        tokio::select! {
+            Ok((length, peer)) = socket.recv_from(&mut buffer) => {
+                let _ = socket.try_send_to(&buffer[..length], peer);
+                if own.port() == STREAM_PORT {
+                    listeners.insert(peer, Instant::now());
+                }
+            }
+            _ = clock.tick(), if !listeners.is_empty() => {
+                listeners.retain(|_, heard| heard.elapsed() < STREAM_LASTS);
+                for &peer in listeners.keys() {
+                    let _ = socket.try_send_to(&secret_for(own.ip(), 1), peer);
+                }
+            }
+        }
+    }
+}
+
+async fn accept(listener: TcpListener) {
+    loop {
+        if let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(echo_stream(stream));
+        }
+    }
+}
+
+async fn echo_stream(mut stream: TcpStream) -> std::io::Result<()> {
+    let own = stream.local_addr()?;
+    let talks_unasked = [SSH_PORT, STREAM_PORT].contains(&own.port());
+    let mut clock = stream_clock();
+    let mut buffer = vec![0; 4096];
+    stream.set_nodelay(true)?;
+    loop {
+        tokio::select! {
+            read = stream.read(&mut buffer) => match read? {
+                0 => return Ok(()),
+                length => stream.write_all(&buffer[..length]).await?,
+            },
+            _ = clock.tick(), if talks_unasked => stream.write_all(&secret_for(own.ip().to_canonical(), 1)).await?,
+        }
+    }
+}

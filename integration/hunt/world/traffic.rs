@@ -1,0 +1,196 @@
+//! The sockets that send a flow, and the thread that keeps them all sending while things happen.
+
+use std::io::{self, ErrorKind, Read};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use nix::unistd::{Uid, setfsuid};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::case::addresses::{Family, Tunnel, UPLINK};
+use crate::case::flow::{Flow, Kind, SSH_PORT, Sender};
+use crate::lab::Node;
+use crate::lab::daemon::NOBODY;
+use crate::packet::{dns_query, secret_for};
+
+const ROUND: Duration = Duration::from_millis(20);
+/// A program whose connection has failed tries again, once in this many rounds.
+const ROUNDS_TO_RETRY: u64 = 8;
+
+/// A flow, and where it starts.
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub flow: Flow,
+    pub node: Node,
+    /// The host's address that an inbound flow connects to.
+    pub called: Option<IpAddr>,
+}
+
+pub struct Connection {
+    socket: Socket,
+    /// None once the socket is connected.
+    target: Option<SocketAddr>,
+    payload: Vec<u8>,
+    is_stream: bool,
+}
+
+/// A socket belongs to the file-system user of the thread that makes it.
+pub fn as_client_user<T>(make: impl FnOnce() -> T) -> T {
+    let before = setfsuid(Uid::from_raw(NOBODY));
+    let made = make();
+    setfsuid(before);
+    made
+}
+
+impl Source {
+    /// Fails as a program's connect does, for want of a route or of an address.
+    pub fn connect(&self) -> io::Result<Connection> {
+        let flow = &self.flow;
+        let is_stream = flow.kind == Kind::Tcp || flow.is_inbound();
+        let target = self.called.map_or(flow.target(), |address| SocketAddr::new(address, SSH_PORT));
+        let (kind, protocol) = match (flow.kind, flow.family) {
+            _ if is_stream => (Type::STREAM, None),
+            (Kind::Ping, Family::V4) => (Type::DGRAM, Some(Protocol::ICMPV4)),
+            (Kind::Ping, Family::V6) => (Type::DGRAM, Some(Protocol::ICMPV6)),
+            _ => (Type::DGRAM, None),
+        };
+        let make = || Socket::new(Domain::for_address(target), kind, protocol).unwrap();
+        let socket =
+            self.node.enter(|| if flow.sender == Sender::ClientUser { as_client_user(make) } else { make() });
+        self.prepare(&socket);
+        socket.bind(&self.own_address().into())?;
+        let is_connected = is_stream || flow.kind == Kind::ConnectedUdp;
+        if is_connected
+            && let Err(error) = socket.connect(&target.into())
+            && error.raw_os_error() != Some(nix::libc::EINPROGRESS)
+        {
+            return Err(error);
+        }
+        Ok(Connection {
+            socket,
+            target: (!is_connected).then_some(target),
+            payload: self.payload(target),
+            is_stream,
+        })
+    }
+
+    fn prepare(&self, socket: &Socket) {
+        socket.set_nonblocking(true).unwrap();
+        socket.set_broadcast(true).unwrap();
+        // A closed connection is reset, and leaves nothing behind that holds its port.
+        socket.set_linger(Some(Duration::ZERO)).unwrap();
+        match self.flow.sender {
+            Sender::BoundToUplink => socket.bind_device(Some(UPLINK.as_bytes())).unwrap(),
+            Sender::Marked => socket.set_mark(Tunnel::First.mark()).unwrap(),
+            _ => {}
+        }
+    }
+
+    fn own_address(&self) -> SocketAddr {
+        static NEXT: AtomicU16 = AtomicU16::new(0);
+        let ports = self.flow.sender.ports();
+        let port = ports.start + NEXT.fetch_add(1, Relaxed) % (ports.end - ports.start);
+        match self.flow.family {
+            _ if self.flow.is_inbound() => (self.flow.peer_ip(), port).into(),
+            Family::V4 => (Ipv4Addr::UNSPECIFIED, port).into(),
+            Family::V6 => (Ipv6Addr::UNSPECIFIED, port).into(),
+        }
+    }
+
+    fn payload(&self, target: SocketAddr) -> Vec<u8> {
+        if let Some(name) = self.flow.question() {
+            return dns_query(&name);
+        }
+        let secret = secret_for(target.ip(), if self.flow.large { 2000 } else { 1 });
+        if self.flow.kind != Kind::Ping {
+            return secret;
+        }
+        let echo_request = if target.is_ipv4() { 8 } else { 128 };
+        [&[echo_request, 0, 0, 0, 0, 0, 0, 0], secret.as_slice()].concat()
+    }
+}
+
+impl Connection {
+    /// Sends the payload once, and says whether the socket is still of use. A datagram socket outlives its errors.
+    pub fn send(&self) -> bool {
+        let sent = match self.target {
+            Some(target) => self.socket.send_to(&self.payload, &target.into()),
+            None => self.socket.send_with_flags(&self.payload, nix::libc::MSG_NOSIGNAL),
+        };
+        !self.is_stream || sent.is_ok() || sent.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+
+    /// Reads all that has arrived, and counts the bytes.
+    pub fn receive(&self) -> usize {
+        let mut buffer = [0; 4096];
+        let mut total = 0;
+        while let Ok(length @ 1..) = (&self.socket).read(&mut buffer) {
+            total += length;
+        }
+        total
+    }
+
+    pub fn payload_length(&self) -> usize {
+        self.payload.len()
+    }
+}
+
+struct Running {
+    source: Source,
+    connection: Option<Connection>,
+}
+
+pub struct Pump {
+    flows: Arc<Mutex<Vec<Running>>>,
+    rounds: Arc<AtomicU64>,
+}
+
+impl Pump {
+    /// It goes on until the sealed run ends.
+    pub fn start() -> Self {
+        let pump = Self { flows: Arc::default(), rounds: Arc::default() };
+        let (flows, rounds) = (pump.flows.clone(), pump.rounds.clone());
+        std::thread::spawn(move || {
+            loop {
+                let retries = rounds.load(Relaxed).is_multiple_of(ROUNDS_TO_RETRY);
+                for running in flows.lock().unwrap().iter_mut() {
+                    if running.connection.is_none() && retries {
+                        running.connection = running.source.connect().ok();
+                    }
+                    running.send();
+                }
+                rounds.fetch_add(1, Relaxed);
+                std::thread::sleep(ROUND);
+            }
+        });
+        pump
+    }
+
+    pub fn add(&self, source: Source) {
+        self.flows.lock().unwrap().push(Running { source, connection: source.connect().ok() });
+    }
+
+    /// Each flow starts anew a little later.
+    pub fn hang_up(&self) {
+        for running in self.flows.lock().unwrap().iter_mut() {
+            running.connection = None;
+        }
+    }
+
+    /// How often every flow has sent.
+    pub fn rounds(&self) -> u64 {
+        self.rounds.load(Relaxed)
+    }
+}
+
+impl Running {
+    fn send(&mut self) {
+        let Some(connection) = &self.connection else { return };
+        connection.receive();
+        if !connection.send() {
+            self.connection = None;
+        }
+    }
+}

@@ -8,6 +8,7 @@ use super::host::{Families, Host, Layout, Routed, Routing};
 use super::settings::{Exception, Naming, PauseMax, Servers, Settings, Trusted};
 use super::{Case, Country, Step};
 use crate::oracle::Model;
+use crate::oracle::exits::Verdict;
 
 /// Each choice has a stream of numbers of its own, so a new choice leaves what a seed means for the others.
 struct Dice(u64);
@@ -70,9 +71,11 @@ pub fn case(seed: u64) -> Case {
             dice.until(&format!("step {number}"), |dice| event(dice, &model), |step| model.admits(step));
         model.take(&step);
         // A refusal has to outlast the daemon's timeouts.
-        let lingers = matches!(step, Step::ExitTurns(_, Country::Forbidden)) && dice.chance("linger", 40);
+        let is_refusal = matches!(step, Step::ExitTurns(_, Country::Forbidden))
+            && model.verdict == Verdict::Forbidden
+            && model.is_listening();
         steps.push(step);
-        if lingers {
+        if is_refusal && dice.chance("linger", 40) {
             steps.push(Step::Wait(12));
         }
     }

@@ -52,7 +52,7 @@ impl World {
         for &tunnel in model.host.tunnels() {
             let mut reached_from = vec![network.isp];
             reached_from.extend(model.host.outer_of(tunnel).map(|outer| exits[&outer].node));
-            exits.insert(tunnel, Exit::start(tunnel, model.host.carrier, &reached_from));
+            exits.insert(tunnel, Exit::start(tunnel, &reached_from));
         }
         configure(&model.settings.to_json(&model.host));
         Self { network, capture, pump: Pump::start(), exits, clients: BTreeMap::new(), daemon: None }

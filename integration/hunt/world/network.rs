@@ -53,7 +53,7 @@ pub fn ip(node: Node, commands: &str) {
 }
 
 /// The command that adds an address. Without `nodad` an IPv6 one is unusable until a kernel worker has got round to it.
-pub fn adding(address: IpNet, link: &str) -> String {
+fn adding(address: IpNet, link: &str) -> String {
     let flag = if address.addr().is_ipv6() { "nodad" } else { "" };
     format!("addr add {address} dev {link} {flag}\n")
 }

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{UdpSocket, UnixListener};
 use tokio::sync::oneshot;
 
-use super::network::{adding, host_peers, ip, machine};
+use super::network::{host_peers, ip, machine};
 use super::servers::{bound, in_background};
 use super::traffic::as_client_user;
 use crate::case::Country;
@@ -42,23 +42,25 @@ pub struct Exit {
 }
 
 impl Exit {
-    /// Its server's address answers on each machine in `reached_from`: the ISP, and the exit of an outer tunnel.
-    pub fn start(tunnel: Tunnel, carrier: Family, reached_from: &[Node]) -> Self {
+    /// Its server answers on each machine in `reached_from`: the ISP, and the exit of an outer tunnel.
+    pub fn start(tunnel: Tunnel, reached_from: &[Node]) -> Self {
         let node = machine(["exit0", "exit1"][tunnel as usize], Origin::Exit);
         let link = node.enter(|| open_tun("exit"));
         // With a larger MTU than the host's end, it leaves a guest's TCP to find the limit by "too big" errors.
+        let mtu = mtu(tunnel) + 40;
         ip(
             node,
-            &format!(
-                "link set exit mtu {} up\nroute add 0.0.0.0/0 dev exit\nroute add ::/0 dev exit
-                 {}",
-                mtu(tunnel) + 40,
-                adding(Tunnel::Second.server().net(carrier), "lo")
-            ),
+            &format!("link set exit mtu {mtu} up\nroute add 0.0.0.0/0 dev exit\nroute add ::/0 dev exit"),
         );
         host_peers(node, &Peer::EVERYWHERE.map(Peer::addresses));
-        let listen = |from: &Node| from.enter(|| bound(Type::DGRAM, tunnel.endpoint(carrier)));
-        in_background(serve(link, reached_from.iter().map(listen).collect()));
+        host_peers(node, &[Tunnel::Second.server()]);
+        let mut sockets = Vec::new();
+        for from in reached_from {
+            for family in [Family::V4, Family::V6] {
+                sockets.push(from.enter(|| bound(Type::DGRAM, tunnel.endpoint(family))));
+            }
+        }
+        in_background(serve(link, sockets));
         let exit = Self { node, provider: Geo::start(node, PROVIDER_PORT, "") };
         exit.turn(Country::Allowed);
         exit

@@ -11,7 +11,7 @@ mod sealed;
 mod shrink;
 mod world;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -34,8 +34,11 @@ struct Options {
     /// Run the case that an earlier failure was shrunk to
     #[arg(long)]
     case: Option<PathBuf>,
+    /// Print these seeds' cases, and run nothing
+    #[arg(long, requires = "seed")]
+    show: bool,
     /// How many runs at once
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: u16,
     /// The most seconds to spend on shrinking each kind of fault
     #[arg(long, default_value_t = 180)]
@@ -48,6 +51,12 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let options = Options::parse();
+    if options.show {
+        for &seed in &options.seed {
+            println!("seed {seed}\n{}", generate::case(seed));
+        }
+        return ExitCode::SUCCESS;
+    }
     let passed = match &options.case {
         Some(path) => replay(path),
         None => hunt(&options),
@@ -55,7 +64,7 @@ fn main() -> ExitCode {
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn replay(path: &PathBuf) -> bool {
+fn replay(path: &Path) -> bool {
     let text = std::fs::read(path).unwrap_or_else(|error| panic!("cannot read {}: {error}", path.display()));
     let case: Case = serde_json::from_slice(&text).expect("the file is not a case of this hunt");
     let outcome = sealed::play(&case);

@@ -5,7 +5,7 @@ INSTALLED := $(CURDIR)/target/installed
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner = "sudo"')
 
-.PHONY: build deb demo test test-vm test-install soak fuzz bench lint examples
+.PHONY: build deb demo test hunt test-vm test-install soak fuzz bench lint examples
 
 build:
 	@$(PROVIDE) build
@@ -24,6 +24,15 @@ test:
 	@$(PROVIDE) build lab
 	cargo test --locked --workspace --lib --test cli
 	cargo $(AS_ROOT) test --locked --test scenarios
+	cargo $(AS_ROOT) test --locked --test hunt
+
+# New seeds for MINUTES; or SEED, or a shrunk CASE, again. See docs/hunt.md.
+MINUTES ?= $(if $(SEED)$(CASE),,10)
+hunt:
+	@$(PROVIDE) build lab
+	cargo --config 'target."cfg(all())".runner = "$(SUDO) env $(if $(DEZHBAN_BINARY),DEZHBAN_BINARY=$(DEZHBAN_BINARY))"' \
+	    test --locked --test hunt -- $(if $(MINUTES),--minutes $(MINUTES)) $(if $(SEED),--seed $(SEED)) \
+	    $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS))
 
 test-vm:
 	@$(PROVIDE) build lab vm deb

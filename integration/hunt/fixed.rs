@@ -1,9 +1,14 @@
 //! The seeds that `make test` runs.
 
+use std::collections::BTreeSet;
+
 use crate::case::{Step, generate};
 
-pub fn seeds() -> Vec<u64> {
-    (1..=40).collect()
+/// Each of these has found a fault. `docs/hunt.md` says which.
+const PROVEN: [u64; 14] = [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192];
+
+pub fn seeds() -> BTreeSet<u64> {
+    (1..=48).chain(PROVEN).collect()
 }
 
 /// The keys in the `vpn` table of `docs/config.md` that no fixed seed's config has. A new key must join the hunt.

@@ -19,7 +19,10 @@ const EXPECTED: [&str; 3] = [
 
 /// NetworkManager's own autoconnect can start WireGuard before any resolver is known, and it then stays without
 /// an endpoint, guarded or not. So the VPN is started when the uplink is up.
-const DISPATCHER: &str = "#!/bin/sh\n[ \"$1 $2\" != 'eth0 up' ] || nmcli --wait 0 connection up vpn\n";
+const DISPATCHER: &str = "#!/bin/sh\n[ \"$1 $2\" != 'eth0 up' ] || systemd-run --no-block /opt/connect\n";
+
+/// NetworkManager gives its OpenVPN plugin five seconds to start, which an emulated boot can exceed.
+const CONNECT: &str = "#!/bin/sh\nfor try in 1 2 3 4 5; do nmcli connection up vpn && exit; done; exit 1\n";
 
 /// A browser's part: names that the ISP must never be asked for.
 const LOOKUPS: &str = "[Service]\nExecStart=perl -e 'for (1..1800) { gethostbyname(\"secret$$_.example\"); sleep 1 }'\n\
@@ -83,7 +86,7 @@ fn follow_the_readme(story: &mut Story, resolver: &str, import: &str) {
         disconnect(story);
         geo.says("IR");
         let at_exit = story.lab.at_exit(crate::lab::traffic::FLOOD);
-        story.guest.sh("nmcli connection up vpn");
+        story.guest.sh("/opt/connect");
         story.guest.reaches("full-block");
         story.sender_goes_on();
         assert_eq!(at_exit.packets(), 0, "packets reached the refused exit");
@@ -108,6 +111,8 @@ fn stand_in_for_the_default_provider(story: &Story) -> Geo {
 fn start_the_desktop(story: &Story, import: &str) {
     let guest = &story.guest;
     guest.write("/etc/systemd/system/lookups.service", LOOKUPS);
+    guest.write("/opt/connect", CONNECT);
+    guest.sh("chmod 755 /opt/connect");
     let lookups = story.lab.on_uplink("udp dport 53");
     guest.sh("ln -sf /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf
          systemctl enable --now systemd-resolved NetworkManager lookups");
@@ -118,7 +123,7 @@ fn start_the_desktop(story: &Story, import: &str) {
         "HOME=/root nmcli connection import {import}; nmcli connection modify vpn connection.autoconnect no"
     ));
     // Importing starts WireGuard, and not OpenVPN.
-    guest.sh("nmcli -g NAME connection show --active | grep -x vpn || nmcli connection up vpn");
+    guest.sh("nmcli -g NAME connection show --active | grep -x vpn || /opt/connect");
     guest.write("/etc/NetworkManager/dispatcher.d/vpn", DISPATCHER);
     guest.sh("chmod 755 /etc/NetworkManager/dispatcher.d/vpn");
     story.traffic_flows();
@@ -184,7 +189,7 @@ fn disconnect(story: &Story) {
 fn drops_and_reconnects(story: &Story) {
     disconnect(story);
     story.guest.sh("! getent ahostsv4 site.example");
-    story.guest.sh("nmcli connection up vpn");
+    story.guest.sh("/opt/connect");
     is_healthy(story);
 }
 

@@ -37,6 +37,9 @@ impl Story {
             let (_server, geo) = (lab.wireguard_server(), Geo::start(lab.vpn, 80, "DE"));
             Guest::prepare(&image, disks, &payload::assemble());
             let guest = Guest::power_on(&lab);
+            // On a busy host, emulation can make a start outlast a limit that was set for real hardware.
+            guest.sh("mkdir /etc/systemd/system/service.d");
+            guest.write("/etc/systemd/system/service.d/slow.conf", "[Service]\nTimeoutStartSec=600\n");
             guest.sh("mount /dev/vdb /mnt; cp -r /mnt/* /opt; umount /mnt
                  cp /opt/sender.service /etc/systemd/system; systemctl enable --now sender");
             story(&mut Self { leaks: lab.leaks(), lab, guest, geo, began });

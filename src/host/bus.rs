@@ -28,10 +28,18 @@ impl Bus {
             .map_err(|cause| io::Error::other(format!("no system D-Bus: {}", cause.trim_end_matches('.'))))
     }
 
-    pub fn send(&mut self, mut call: MarshalledMessage) -> io::Result<MarshalledMessage> {
+    pub fn send(&mut self, call: MarshalledMessage) -> io::Result<MarshalledMessage> {
+        self.send_within(PATIENCE, call)
+    }
+
+    pub fn send_within(
+        &mut self,
+        limit: Duration,
+        mut call: MarshalledMessage,
+    ) -> io::Result<MarshalledMessage> {
         let serial =
             self.0.send_message(&mut call).map_err(other)?.write_all().map_err(|(_, error)| other(error))?;
-        let reply = self.0.wait_response(serial, Timeout::Duration(PATIENCE)).map_err(other)?;
+        let reply = self.0.wait_response(serial, Timeout::Duration(limit)).map_err(other)?;
         match reply.typ {
             MessageType::Error => {
                 Err(io::Error::other(reply.body.parser().get::<String>().unwrap_or_default()))

@@ -1,6 +1,7 @@
 //! systemd, over D-Bus.
 
 use std::io;
+use std::time::Duration;
 
 use rustbus::MessageBuilder;
 use rustbus::message_builder::MarshalledMessage;
@@ -8,6 +9,8 @@ use rustbus::message_builder::MarshalledMessage;
 use super::bus::{Bus, other};
 
 const SYSTEMD: &str = "org.freedesktop.systemd1";
+/// A reload runs every generator and reads every unit, which takes a slow machine far longer than any other call.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(180);
 
 pub struct Systemd(Bus);
 
@@ -34,7 +37,7 @@ impl Systemd {
     }
 
     pub fn reload(&mut self) -> io::Result<()> {
-        self.0.send(manager("Reload")).map(drop)
+        self.0.send_within(RELOAD_PATIENCE, manager("Reload")).map(drop)
     }
 
     pub fn enable(&mut self, unit: &str) -> io::Result<()> {

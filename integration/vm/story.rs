@@ -41,7 +41,7 @@ impl Story {
             guest.sh("mkdir /etc/systemd/system/service.d");
             guest.write("/etc/systemd/system/service.d/slow.conf", "[Service]\nTimeoutStartSec=600\n");
             guest.sh("mount /dev/vdb /mnt; cp -r /mnt/* /opt; umount /mnt
-                 cp /opt/sender.service /etc/systemd/system; systemctl enable --now sender");
+                 cp /opt/sender.service /etc/systemd/system; systemctl enable --no-reload --now sender");
             story(&mut Self { leaks: lab.leaks(), lab, guest, geo, began });
         });
     }
@@ -123,13 +123,13 @@ impl Story {
     pub fn bring_up_the_uplink(&self) {
         self.guest
             .sh("cp /opt/eth0.network /etc/systemd/network; install -m 600 /opt/wg0.conf /etc/wireguard
-             systemctl enable --now nftables systemd-networkd");
+             systemctl enable --no-reload --now nftables systemd-networkd");
         self.sender_leaks();
     }
 
     pub fn connect_as_a_server(&self) {
         self.bring_up_the_uplink();
-        self.guest.sh("systemctl enable --now wg-quick@wg0");
+        self.guest.sh("systemctl enable --no-reload --now wg-quick@wg0");
     }
 
     /// Gives the service that has just been installed a config that was written by hand.

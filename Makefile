@@ -14,7 +14,7 @@ build:
 deb:
 	@$(PROVIDE) build deb
 	cargo build --locked --release --workspace
-	integration/package/build target/release/dezhban target/release/libblocklist.so target
+	packaging/build target/release/dezhban target/release/libblocklist.so target
 
 demo:
 	@$(PROVIDE) build lab
@@ -64,7 +64,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
 	cargo check --locked --workspace
-	shellcheck .ci/run $(PROVIDE) integration/vm/build-image integration/fuzz/run integration/package/*
+	shellcheck .ci/run $(PROVIDE) integration/vm/build-image integration/fuzz/run packaging/*
 
 # Rewrites each nft-examples/NAME.MODE.nft from NAME.json.
 examples:

@@ -1,6 +1,7 @@
 //! A VPN kill switch for Linux. `docs/architecture.md` maps the modules; none of them is public API.
 
 mod access;
+mod advice;
 mod bans;
 pub mod cli;
 mod config;
@@ -8,11 +9,16 @@ mod daemon;
 mod firewall;
 mod geo;
 mod guard;
-#[doc(hidden)]
-pub mod harness;
 mod host;
+mod import;
 mod kernel;
 mod links;
+mod lists;
 mod net;
+mod other_firewalls;
+mod plan;
 mod ruleset;
+mod state;
+#[doc(hidden)]
+pub mod test_hooks;
 mod text;

@@ -34,8 +34,8 @@ unsafe fn report(
             *usize::try_from(action).ok().and_then(|number| actions.get(number)).ok_or_else(invalid)?;
         let mut address = match length {
             0 => Vec::new(),
-            // SAFETY: the caller's promise.
             16 | 28 if !peer.is_null() => {
+                // SAFETY: the caller's promise.
                 unsafe { std::slice::from_raw_parts(peer.cast::<u8>(), length as usize) }.into()
             }
             _ => return Err(invalid()),
@@ -89,6 +89,7 @@ macro_rules! interface {
             socket: c_int,
             text: *const c_char,
         ) -> c_int {
+            // SAFETY: the caller's promise, passed on.
             unsafe { report(handle, action, socket, null(), 0, text) }
         }
 
@@ -100,6 +101,7 @@ macro_rules! interface {
             length: socklen_t,
             text: *const c_char,
         ) -> c_int {
+            // SAFETY: the caller's promise, passed on.
             unsafe { report(null(), action, socket, peer, length, text) }
         }
 
@@ -112,6 +114,7 @@ macro_rules! interface {
             length: socklen_t,
             text: *const c_char,
         ) -> c_int {
+            // SAFETY: the caller's promise, passed on.
             unsafe { report(handle, action, socket, peer, length, text) }
         }
     };

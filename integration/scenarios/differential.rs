@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use dezhban::harness::{Connection, Direction, Evaluator};
+use dezhban::test_hooks::{Connection, Direction, Evaluator};
 use fastrand::Rng;
 use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, SockaddrStorage, bind, socket};
 use nix::unistd::{Uid, setfsuid};

@@ -8,8 +8,7 @@ use crate::lab::{self, GEO, HOST, SERVER, SITE, SITE6, WORK};
 
 /// Returns its folder. The WireGuard server's keys must exist.
 pub fn assemble() -> String {
-    let (build, library) =
-        (concat!(env!("CARGO_MANIFEST_DIR"), "/integration/package/build"), lab::client_library());
+    let (build, library) = (concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/build"), lab::client_library());
     HOST.sh(&format!(
         "mkdir {WORK}/payload; cd {WORK}/payload; cp ../dezhban .
          for version in 1 99; do '{build}' ./dezhban '{library}' . $version; done"

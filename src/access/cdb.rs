@@ -130,12 +130,13 @@ impl Writer {
                     }
                     at = if at + 1 == slots.len() { 0 } else { at + 1 };
                 }
-                (slots[at], latest[home]) = ((hash, offset), at);
+                slots[at] = (hash, offset);
+                latest[home] = at;
             }
             self.bytes[n * 8..][..8].copy_from_slice(&pair_bytes(start, slots.len()));
-            slots.iter().for_each(|&(hash, offset)| {
-                self.bytes.extend_from_slice(&pair_bytes(hash as usize, offset as usize))
-            });
+            for &(hash, offset) in &slots {
+                self.bytes.extend_from_slice(&pair_bytes(hash as usize, offset as usize));
+            }
         }
         (Cdb(self.bytes), repeats)
     }

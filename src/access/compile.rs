@@ -1,15 +1,9 @@
 //! Compiles a rules file into a cdb.
 
-use ipnet::IpNet;
-
-use super::cdb::Writer;
-use super::keys::{self, Meaning};
-use super::line::{self, Address, Mistake, not_an_ipv6_address, syntax};
+use super::draft::{Draft, MOST_NOTES, Note, note};
+use super::keys;
+use super::line::{self, Address, Mistake, not_an_ipv6_address};
 use super::{Rules, djb};
-
-const MOST_KEYS: usize = 20_000_000;
-const LARGEST_RECORDS: usize = 1 << 30;
-const MOST_NOTES: usize = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Dialect {
@@ -26,60 +20,6 @@ pub struct Fault {
     pub line: usize,
     pub text: Vec<u8>,
     pub mistake: Mistake,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Note {
-    pub line: Option<usize>,
-    pub message: String,
-}
-
-/// A cdb in the making.
-pub struct Draft {
-    writer: Writer,
-    lines: Vec<(u32, u32)>,
-    notes: Vec<Note>,
-}
-
-impl Draft {
-    fn new(text: &[u8], notes: Vec<Note>) -> Self {
-        Self { writer: Writer::new(2 * text.len()), lines: Vec::new(), notes }
-    }
-
-    pub fn add(&mut self, key: &[u8], value: &[u8], line: usize) -> Result<(), Mistake> {
-        if self.lines.len() >= MOST_KEYS || self.writer.len() + key.len() + value.len() > LARGEST_RECORDS {
-            return Err(syntax("the rules expand beyond the limit of 20 million keys or 1 GiB"));
-        }
-        self.lines.push((self.writer.add(key, value), line as u32));
-        Ok(())
-    }
-
-    pub fn note(&mut self, line: usize, message: &str) {
-        note(&mut self.notes, line, || message.into());
-    }
-
-    fn add_checked(&mut self, key: &[u8], value: &[u8], line: usize) -> Result<(), Mistake> {
-        let is_upper_case = || {
-            key.rsplit(|&byte| byte == b'=')
-                .next()
-                .is_some_and(|host| host.iter().any(u8::is_ascii_uppercase))
-        };
-        match keys::meaning(key) {
-            Meaning::Never => self.note(line, "can never match; a prefix ends with a dot, a host name starts with =, and /1 is never looked up"),
-            Meaning::Host | Meaning::Domain | Meaning::UserAtHost if is_upper_case() => {
-                self.note(line, "can never match: tcpserver puts host names into lower case");
-            }
-            _ => {}
-        }
-        self.add(key, value, line)
-    }
-}
-
-/// One note for each line at most, however many keys it has.
-fn note(notes: &mut Vec<Note>, line: usize, message: impl FnOnce() -> String) {
-    if notes.len() <= MOST_NOTES && notes.last().is_none_or(|last| last.line != Some(line)) {
-        notes.push(Note { line: Some(line), message: message() });
-    }
 }
 
 fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
@@ -139,17 +79,6 @@ impl Rules {
             notes[MOST_NOTES] = Note { line: None, message: "more warnings are not shown".into() };
         }
         Ok((rules, notes))
-    }
-
-    /// The line of a dotted prefix that covers all of `network`.
-    pub(super) fn dotted_prefix_over(&self, network: IpNet) -> Option<usize> {
-        let IpNet::V4(network) = network else { return None };
-        let mut key = String::new();
-        let covering = network.addr().octets().into_iter().take(usize::from(network.prefix_len() / 8).min(3));
-        covering.into_iter().find_map(|octet| {
-            key += &format!("{octet}.");
-            self.line_of(self.cdb.get(key.as_bytes())?)
-        })
     }
 }
 

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::Rules;
-use super::compile::Draft;
+use super::draft::Draft;
 use super::keys::{self, Meaning};
 use super::line::Mistake;
 use crate::net::Family;

@@ -44,6 +44,13 @@ fn reach(key: &[u8]) -> Option<(Layer, Vec<IpNet>, bool)> {
     })
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Whom {
+    EveryClient,
+    /// One that has no host name and no user.
+    NamelessClient,
+}
+
 impl Rules {
     /// Without those that repeat a key.
     fn effective(&self) -> impl Iterator<Item = Record<'_>> {
@@ -51,15 +58,14 @@ impl Rules {
         self.cdb.records().filter(move |record| seen.insert(record.key))
     }
 
-    /// With `nameless`, what is denied to a client that has no host name and no user.
-    fn denied(&self, nameless: bool) -> Addresses {
+    fn denied(&self, to: Whom) -> Addresses {
         let mut layers = BTreeMap::<Layer, (Vec<IpNet>, Vec<IpNet>)>::new();
         for record in self.effective() {
             match reach(record.key) {
                 Some((layer, networks, true)) if record.denies() => {
                     layers.entry(layer).or_default().0.extend(networks)
                 }
-                Some((layer, networks, sure)) if !record.denies() && (sure || !nameless) => {
+                Some((layer, networks, sure)) if !record.denies() && (sure || to == Whom::EveryClient) => {
                     layers.entry(layer).or_default().1.extend(networks);
                 }
                 _ => {}
@@ -71,7 +77,7 @@ impl Rules {
     }
 
     pub fn always_denied(&self) -> Addresses {
-        self.denied(false)
+        self.denied(Whom::EveryClient)
     }
 
     /// The rules that only `tcpserver` can apply, and those that nothing will.
@@ -82,7 +88,9 @@ impl Rules {
                 None if self.lines.is_empty() => "can never match",
                 Some((.., false)) => "is left to tcpserver: it depends on the client's name or user",
                 Some((_, networks, true)) if record.denies() => {
-                    let spared = spared.get_or_insert_with(|| self.denied(true).without(&self.denied(false)));
+                    let spared = spared.get_or_insert_with(|| {
+                        self.denied(Whom::NamelessClient).without(&self.always_denied())
+                    });
                     if !networks.iter().any(|network| spared.overlaps(*network)) {
                         return None;
                     }

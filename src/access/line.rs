@@ -58,9 +58,9 @@ pub fn parse<'a>(line: &'a [u8], value: &mut Vec<u8>) -> Result<Address<'a>, Mis
         if name.contains(&0) || text.contains(&0) {
             return Err(syntax("a variable cannot hold a zero byte"));
         }
-        [b"+", name.trim_ascii(), b"=", text, b"\0"]
-            .into_iter()
-            .for_each(|part| value.extend_from_slice(part));
+        for part in [b"+", name.trim_ascii(), b"=", text, b"\0"] {
+            value.extend_from_slice(part);
+        }
         rest = after.trim_ascii_start();
     }
     address(head[..colon].trim_ascii_end())

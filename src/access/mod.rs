@@ -3,6 +3,7 @@
 mod cdb;
 mod compile;
 mod djb;
+mod draft;
 mod flatten;
 mod keys;
 mod line;
@@ -12,8 +13,11 @@ mod tests;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use ipnet::IpNet;
+
 use self::cdb::Cdb;
-pub use self::compile::{Dialect, Fault, Note};
+pub use self::compile::{Dialect, Fault};
+pub use self::draft::Note;
 pub use self::keys::heading;
 use crate::net::{Addresses, Family, Ranges, Transport};
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Verdict};
@@ -64,6 +68,17 @@ impl<'a> Record<'a> {
 }
 
 impl Rules {
+    /// The line of a dotted prefix that covers all of `network`.
+    fn dotted_prefix_over(&self, network: IpNet) -> Option<usize> {
+        let IpNet::V4(network) = network else { return None };
+        let mut key = String::new();
+        let covering = network.addr().octets().into_iter().take(usize::from(network.prefix_len() / 8).min(3));
+        covering.into_iter().find_map(|octet| {
+            key += &format!("{octet}.");
+            self.line_of(self.cdb.get(key.as_bytes())?)
+        })
+    }
+
     pub fn from_cdb(bytes: Vec<u8>) -> Result<Self, &'static str> {
         Ok(Self { cdb: Cdb::open(bytes)?, lines: Vec::new() })
     }

@@ -19,7 +19,7 @@ pub trait Names {
 /// The first four fields. `None` matches anything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Selector {
-    pub place: Option<Place>,
+    pub location: Option<Location>,
     pub port: Option<u16>,
     pub protocol: Option<u8>,
     pub family: Option<Family>,
@@ -27,7 +27,7 @@ pub struct Selector {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Place {
+pub enum Location {
     Network(IpNet),
     Interface(String),
 }
@@ -64,10 +64,10 @@ impl Reader<'_> {
         if !self.is_remote && fields[..7].iter().any(|field| field.starts_with('=') || field.ends_with('=')) {
             return Err("= is only for [remote], where it keeps the local rule's value".into());
         }
-        let (place, port) = self.location(location)?;
+        let (location, port) = self.location(location)?;
         let owner = unless_any(owner, |name| number(name).map_or_else(|| self.names.user(name), Ok));
         let selector = Selector {
-            place,
+            location,
             port,
             protocol: unless_any(kind, protocol)?,
             family: unless_any(family, address_family)?,
@@ -85,18 +85,18 @@ impl Reader<'_> {
         Ok(Some((selector, Terms { name, bits, limit, seconds })))
     }
 
-    fn location(&mut self, text: &str) -> Read<(Option<Place>, Option<u16>)> {
+    fn location(&mut self, text: &str) -> Read<(Option<Location>, Option<u16>)> {
         let after_address = text.rfind(']').unwrap_or(0);
-        let (place, port) = match text[after_address..].find(':') {
+        let (host, port) = match text[after_address..].find(':') {
             Some(colon) => (&text[..after_address + colon], &text[after_address + colon + 1..]),
             None if self.port(text).is_ok() => ("*", text),
             None => (text, "*"),
         };
-        if place.is_empty() {
+        if host.is_empty() {
             self.warnings.push(format!("{} is read as *{}", quoted(text), crate::text::printable(text)));
         }
         let port = unless_any(port, |port| self.port(port))?;
-        Ok((unless_any(if place.is_empty() { "*" } else { place }, |place| self.place(place))?, port))
+        Ok((unless_any(if host.is_empty() { "*" } else { host }, |host| self.host(host))?, port))
     }
 
     fn port(&self, text: &str) -> Read<u16> {
@@ -106,7 +106,7 @@ impl Reader<'_> {
         })
     }
 
-    fn place(&mut self, text: &str) -> Read<Place> {
+    fn host(&mut self, text: &str) -> Read<Location> {
         if !text.starts_with(|c: char| c == '[' || c.is_ascii_digit()) {
             if self.is_remote || text.contains('/') || text.len() > 15 {
                 return Err(format!("{} is not an address or a service's name", quoted(text)));
@@ -117,7 +117,7 @@ impl Reader<'_> {
                     quoted(text)
                 ));
             }
-            return Ok(Place::Interface(text.into()));
+            return Ok(Location::Interface(text.into()));
         }
         let (written, bits) =
             text.split_once('/').map_or((text, None), |(address, bits)| (address, Some(bits)));
@@ -139,7 +139,7 @@ impl Reader<'_> {
             Some(bits) => number(bits).and_then(|bits| IpNet::new(address, bits.try_into().ok()?).ok()),
         };
         network
-            .map(|network| Place::Network(network.trunc()))
+            .map(|network| Location::Network(network.trunc()))
             .ok_or_else(|| format!("{} has a bad prefix length", quoted(text)))
     }
 }

@@ -54,8 +54,13 @@ pub struct Change {
     pub until: Option<Millis>,
 }
 
-/// Targets of one shape share a set: the family, the prefix length, and whether they have a service.
-pub type Shape = (Family, u8, bool);
+/// Targets of one shape share a set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shape {
+    pub family: Family,
+    pub length: u8,
+    pub has_service: bool,
+}
 
 #[derive(Default)]
 pub struct Ledger {
@@ -68,7 +73,11 @@ pub struct Ledger {
 
 impl Target {
     pub fn shape(&self) -> Shape {
-        (Family::of(self.network.addr()), self.network.prefix_len(), self.service.is_some())
+        Shape {
+            family: Family::of(self.network.addr()),
+            length: self.network.prefix_len(),
+            has_service: self.service.is_some(),
+        }
     }
 
     pub fn covers(&self, address: IpAddr, protocol: u8, port: u16) -> bool {
@@ -182,7 +191,9 @@ impl Ledger {
             let key = Key::by_hand(target, seconds);
             let earlier =
                 self.of(target).map(|(earlier, _)| earlier).find(|earlier| earlier.name == key.name).cloned();
-            earlier.into_iter().for_each(|earlier| self.set(earlier, None));
+            if let Some(earlier) = earlier {
+                self.set(earlier, None);
+            }
             self.set(key, Some(Entry { count: 0, last: now }));
         }
         Ok(())
@@ -197,7 +208,9 @@ impl Ledger {
             .filter(|(key, entry)| unwanted(key, **entry))
             .map(|(key, _)| key.clone())
             .collect();
-        keys.into_iter().for_each(|key| self.set(key, None));
+        for key in keys {
+            self.set(key, None);
+        }
         before - self.ban_count()
     }
 
@@ -219,7 +232,9 @@ impl Ledger {
             .collect();
         counts.sort_by_key(|(last, _)| *last);
         counts.truncate(counts.len() / 2);
-        counts.into_iter().for_each(|(_, key)| self.set(key, None));
+        for (_, key) in counts {
+            self.set(key, None);
+        }
     }
 
     fn set(&mut self, key: Key, entry: Option<Entry>) {

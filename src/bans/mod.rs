@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::conf::Conf;
 pub use self::fields::Names;
-pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Target};
+pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
 pub use self::policy::{Evidence, Report};
 pub use self::rules::{element, ruleset};
 use crate::net::Addresses;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::conf::{Conf, Section};
-use super::fields::{Place, Selector, Terms};
+use super::fields::{Location, Selector, Terms};
 use super::{Event, Key, Service, Settings, Target};
 use crate::net::{Family, Transport};
 
@@ -52,7 +52,7 @@ impl Conf {
 
         let is_for_ipv6 = |selector: &Selector| {
             selector.family == Some(Family::V6)
-                || matches!(selector.place, Some(Place::Network(IpNet::V6(_))))
+                || matches!(selector.location, Some(Location::Network(IpNet::V6(_))))
         };
         // One number serves both families, and a rule that says /24 for both does not mean it for IPv6.
         let bits = remote.bits.or(local.bits).flatten().filter(|&bits| {
@@ -78,12 +78,12 @@ impl Conf {
 }
 
 pub(super) fn specificity(selector: &Selector, terms: &Terms) -> impl Ord + use<> {
-    let place = selector.place.as_ref().map(|place| match place {
-        Place::Network(network) => network.prefix_len(),
-        Place::Interface(_) => u8::MAX,
+    let location = selector.location.as_ref().map(|location| match location {
+        Location::Network(network) => network.prefix_len(),
+        Location::Interface(_) => u8::MAX,
     });
     let given = [selector.port.is_some(), selector.protocol.is_some(), selector.family.is_some()];
-    (place, given, terms.bits, selector.owner.is_some())
+    (location, given, terms.bits, selector.owner.is_some())
 }
 
 fn most_specific<'a>(
@@ -99,9 +99,9 @@ fn most_specific<'a>(
             // An IPv4 client of a dual-stack listener fits a rule for either family.
             && selector.family.is_none_or(|only| only == family || only == Family::of(report.local))
             && selector.owner.is_none_or(|owner| owner == report.user)
-            && selector.place.as_ref().is_none_or(|place| match place {
-                Place::Network(network) => network.contains(&address),
-                Place::Interface(name) => has_address(name, address),
+            && selector.location.as_ref().is_none_or(|location| match location {
+                Location::Network(network) => network.contains(&address),
+                Location::Interface(name) => has_address(name, address),
             })
     };
     let matching = section.iter().filter(|(selector, _)| matches(selector));

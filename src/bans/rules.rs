@@ -6,14 +6,14 @@ use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 
-use super::fields::Place;
+use super::fields::Location;
 use super::ledger::Shape;
 use super::policy::specificity;
 use super::{Conf, Target};
 use crate::net::{Addresses, Family};
 use crate::ruleset::{Base, Field, Hook, Key, Kind, Match, Part, Rule, Ruleset, Set, Value, Verdict};
 
-fn set_name((family, length, has_service): Shape) -> String {
+fn set_name(Shape { family, length, has_service }: Shape) -> String {
     format!("{}_{length}", family.name(if has_service { "bans" } else { "full_bans" }))
 }
 
@@ -26,10 +26,12 @@ pub fn element(target: &Target) -> (String, Key) {
 
 /// `spared` is never refused, even inside a banned prefix. With a `conf`, the usual sets stand ready.
 pub fn ruleset(shapes: impl Iterator<Item = Shape>, conf: Option<&Conf>, spared: &Addresses) -> Ruleset {
-    let usual = conf.iter().flat_map(|_| [(Family::V4, 32, true), (Family::V6, 128, true)]);
+    let usual = conf.iter().flat_map(|_| {
+        Family::BOTH.map(|family| Shape { family, length: family.pick(32, 128), has_service: true })
+    });
     let (mut table, mut lookups) = (Ruleset::default(), Vec::new());
     let exemptions = conf.map(exemptions).unwrap_or_default();
-    for shape @ (family, length, has_service) in shapes.chain(usual).collect::<BTreeSet<_>>() {
+    for shape @ Shape { family, length, has_service } in shapes.chain(usual).collect::<BTreeSet<_>>() {
         let is_widened = length < family.pick(32, 128);
         let mask = IpNet::new(family.address(0), length)
             .ok()
@@ -81,7 +83,7 @@ fn exemptions(conf: &Conf) -> Vec<Rule> {
     while remote.pop_if(|(_, terms)| terms.limit != Some(None)).is_some() {}
     let banned = || Verdict::Goto("banned".into());
     let rules = remote.into_iter().filter_map(|(selector, terms)| {
-        let Some(Place::Network(network)) = selector.place else { return None };
+        let Some(Location::Network(network)) = selector.location else { return None };
         let source = Field::Source(Family::of(network.addr())).is(network);
         let port = selector.port.map(|port| Field::DestinationPort(None).is(Value::Port(port)));
         let verdict = if terms.limit == Some(None) { Verdict::Return } else { banned() };

@@ -1,8 +1,7 @@
 //! `ban` and `blocklistctl`.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use clap::{Args, Subcommand};
@@ -11,13 +10,13 @@ use serde_json::{Value, json};
 
 use super::output::{self, Output};
 use super::{Outcome, enforce};
-use crate::bans::{Entry, Key, Ledger, Millis, Service};
-use crate::config::zones::{self, Span};
-use crate::daemon::bans::{journal, now};
-use crate::daemon::control::Request;
-use crate::daemon::state::timestamp;
-use crate::daemon::{Context, Failure, Store};
+use crate::bans::{Entry, Key, Millis, Service};
+use crate::config::list_files;
+use crate::lists::Span;
 use crate::net::{Endpoint, Transport, parse_span};
+use crate::state::ban_journal::{now, stored};
+use crate::state::control::Request;
+use crate::state::{Failure, timestamp};
 use crate::text::{printable, quoted, show_duration};
 
 #[derive(Subcommand)]
@@ -66,7 +65,8 @@ impl Whom {
         if let Some(file) = &self.file {
             let mut warnings = Vec::new();
             self.addresses.extend(
-                zones::read_list(file, &mut warnings).map_err(|fault| Failure::new(fault.to_string()))?,
+                list_files::address_list(file, &mut warnings)
+                    .map_err(|fault| Failure::new(fault.to_string()))?,
             );
             warnings.iter().for_each(output::warn);
         }
@@ -121,13 +121,6 @@ pub fn ban(command: Ban, out: Output) -> Outcome {
         }
         Ban::List => list(out),
     }
-}
-
-/// What has not run out. The daemon stores each change before it answers, so this needs no daemon.
-pub fn stored(file: Option<&Path>) -> Result<BTreeMap<Key, Entry>, Failure> {
-    let path = file.map_or_else(|| journal::path(&Store::from_environment()), Path::to_owned);
-    let (entries, _damaged) = journal::read(&path).cannot(&format!("read {}", path.display()))?;
-    Ok(Ledger::restored(entries, now()).into_entries())
 }
 
 fn time_left(key: &Key, entry: Entry) -> Option<Duration> {

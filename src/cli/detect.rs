@@ -1,32 +1,19 @@
 //! `detect-vpn`: the tunnels that are up, as a block for the config.
 
-use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use serde_json::json;
 
 use super::Outcome;
 use super::output::Output;
-use crate::daemon::Context;
-use crate::links::{self, Link, LinkKind, Network, Selection, Tunnels};
+use crate::advice::setup;
+use crate::links::{self, LinkKind};
+use crate::state::Context;
 use crate::text::printable;
-
-/// The tunnels that lead everywhere, and the others.
-pub fn tunnels(network: &Network) -> (Vec<Link>, Vec<Link>) {
-    let any = Selection { named: &[], autodetect: true, trusted: &[], servers: BTreeSet::new() };
-    let mut tunnels = Tunnels::find(network, &any).links;
-    // An overlay or an office VPN is a tunnel too, but carries no default route. Named as one, it would be
-    // probed in vain.
-    let overlays: Vec<_> = match tunnels.iter().any(|link| network.leads_everywhere(link)) {
-        true => tunnels.extract_if(.., |link| !network.leads_everywhere(link)).collect(),
-        false => Vec::new(),
-    };
-    (tunnels, overlays)
-}
 
 pub async fn detect_vpn(out: Output) -> Outcome {
     let network = links::snapshot().await.cannot("read the links")?;
-    let (tunnels, overlays) = tunnels(&network);
+    let (tunnels, overlays) = setup::tunnels(&network);
     let names: Vec<_> = tunnels.iter().map(|link| &link.name).collect();
 
     let mut text = String::new();

@@ -10,13 +10,12 @@ use nix::unistd::Pid;
 use super::output::{self, Output};
 use super::{Outcome, status};
 use crate::config::Location;
-use crate::daemon::control::{Reply, Request};
-use crate::daemon::state::{Publisher, timestamp};
-use crate::daemon::store::Switch;
-use crate::daemon::{Context, Failure, State, Store, lock};
 use crate::guard::Posture;
 use crate::host::processes;
 use crate::kernel::Kernel;
+use crate::state::control::{Reply, Request};
+use crate::state::records::Switch;
+use crate::state::{self, Context, Failure, Publisher, State, Store, lock, timestamp};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 /// For commands that may have large lists to load.
@@ -85,7 +84,7 @@ pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
     Publisher::new(&store).withdraw();
     let advice =
         "Armed, but the daemon is not running. The guard begins with `sudo systemctl start dezhban`.\n";
-    out.report(&status::current(&store), advice)
+    out.report(&state::current(&store), advice)
 }
 
 pub fn privileged_kernel() -> Result<Kernel, Failure> {
@@ -95,13 +94,14 @@ pub fn privileged_kernel() -> Result<Kernel, Failure> {
 pub fn panic(out: Output) -> Outcome {
     switch_off()?;
     let done = "Off: every rule is removed, and traffic may leave unprotected. `sudo dezhban arm` switches it on again.\n";
-    out.report(&status::current(&Store::from_environment()), done)
+    out.report(&state::current(&Store::from_environment()), done)
 }
 
 /// Gives a daemon that is being stopped a few seconds to end.
 pub fn await_end() {
     let store = Store::from_environment();
-    let _ = patiently(|| lock::daemon(&store).map_or(Ok(()), |_| Err(ErrorKind::TimedOut.into())));
+    let _ =
+        patiently(|| if lock::daemon(&store).is_some() { Err(ErrorKind::TimedOut.into()) } else { Ok(()) });
 }
 
 /// Reads no config, and needs neither the daemon nor the disk.
@@ -121,7 +121,9 @@ pub fn switch_off() -> Outcome {
     }
     // Only its owner may delete an owned table, and ownership ends with the owner's life.
     let removed = patiently(|| {
-        kernel.other_owner()?.and_then(processes::holding_netfilter_port).into_iter().for_each(end);
+        if let Some(owner) = kernel.other_owner()?.and_then(processes::holding_netfilter_port) {
+            end(owner);
+        }
         kernel.remove()
     });
     removed.map_err(|error| Failure::new(format!("cannot remove the rules: {error}")))?;

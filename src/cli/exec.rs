@@ -9,9 +9,9 @@ use nix::unistd::{Gid, Uid, User, geteuid, initgroups, setgid, setgroups, setuid
 
 use super::{Outcome, enforce};
 use crate::config::{Depth, Location};
-use crate::daemon::control::Request;
-use crate::daemon::{Context, Failure};
 use crate::host::cgroups::Tree;
+use crate::state::control::Request;
+use crate::state::{Context, Failure};
 use crate::text::quoted;
 
 pub fn exec(location: &Location, app: String, words: &[OsString]) -> Outcome {

@@ -6,10 +6,10 @@ use std::process::{Command, Stdio};
 
 use super::{Outcome, enforce, output};
 use crate::bans::sshd::{Attempt, Reader};
-use crate::daemon::control::Request;
-use crate::daemon::{Context, Failure};
 use crate::host::{sockets, ssh};
 use crate::net::Family;
+use crate::state::control::Request;
+use crate::state::{Context, Failure};
 
 pub fn feed_sshd(ports: Vec<u16>) -> Outcome {
     // The tags only narrow what is read. Anyone can use them, so they are no reason to believe an entry.

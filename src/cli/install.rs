@@ -11,11 +11,12 @@ use clap_complete::Shell;
 use super::output::{self, Output};
 use super::{Arguments, Outcome, enforce};
 use crate::config::DEFAULT_PATH;
-use crate::daemon::store::Switch;
-use crate::daemon::{Context, Failure, Store};
+use crate::host::files;
 use crate::host::service::UNIT;
 use crate::host::units::Systemd;
-use crate::host::{files, firewalls};
+use crate::other_firewalls;
+use crate::state::records::Switch;
+use crate::state::{Context, Failure, Store};
 
 const UNITS: [(&str, &str); 2] = [
     (UNIT, include_str!("../../systemd/dezhban.service")),
@@ -91,7 +92,9 @@ impl Layout {
             })?;
         }
         // A name that another program has is left to it.
-        OTHER_NAMES.iter().for_each(|name| _ = symlink("dezhban", self.binary(root).with_file_name(name)));
+        for name in &OTHER_NAMES {
+            let _ = symlink("dezhban", self.binary(root).with_file_name(name));
+        }
         Ok(())
     }
 
@@ -123,7 +126,7 @@ pub fn install(stage: Option<&Path>, out: Output) -> Outcome {
     }
     let has_rules = enable_service()?;
     let (found, next) = (
-        firewalls::detect(),
+        other_firewalls::detect(),
         if has_rules { "The rules in force stay." } else { "Nothing is cut. Next: sudo dezhban setup" },
     );
     out.report(
@@ -163,13 +166,18 @@ pub fn uninstall(purge: bool, out: Output) -> Outcome {
         .ok();
     if let Some(systemd) = &mut systemd {
         // One that was never installed is as good as stopped.
-        UNITS.iter().for_each(|(unit, _)| _ = (systemd.queue("StopUnit", unit), systemd.disable(unit)));
+        for (unit, _) in &UNITS {
+            let _ = systemd.queue("StopUnit", unit);
+            let _ = systemd.disable(unit);
+        }
     }
     enforce::await_end();
     if !is_packaged() {
         LOCAL.remove(Path::new("/")).cannot("remove the files")?;
     }
-    systemd.iter_mut().try_for_each(Systemd::reload).cannot("have systemd forget the units")?;
+    if let Some(systemd) = &mut systemd {
+        systemd.reload().cannot("have systemd forget the units")?;
+    }
     if purge {
         let folders = ["/etc/dezhban", "/var/lib/dezhban", "/run/dezhban"]
             .into_iter()
@@ -177,7 +185,7 @@ pub fn uninstall(purge: bool, out: Output) -> Outcome {
         folders.into_iter().try_for_each(fs::remove_dir_all).cannot("remove the config and the state")?;
     }
     let (found, rest) = (
-        firewalls::detect(),
+        other_firewalls::detect(),
         if is_packaged() { "The package's files are for apt to remove." } else { "Its files are removed." },
     );
     out.report(

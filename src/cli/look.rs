@@ -4,24 +4,29 @@ use serde_json::json;
 
 use super::Outcome;
 use super::output::{self, Output};
-use crate::bans::Ledger;
-use crate::config::lists::Lists;
+use crate::advice::{self, doctor::hidden_files};
+use crate::config::list_files::Lists;
 use crate::config::{Config, Location};
-use crate::daemon::store::Names;
-use crate::daemon::survey::Survey;
-use crate::daemon::table::Inputs;
-use crate::daemon::{Context, Failure, Store, endpoints};
 use crate::guard::{Mode, Passage, Stance};
-use crate::host::cgroups::Tree;
-use crate::links::{self, Network};
+use crate::plan::{self, HostFacts, Inputs};
 use crate::ruleset::Ruleset;
 use crate::text::Diagnostic;
+
+#[derive(clap::Args)]
+pub struct PrintRules {
+    /// The posture [default: the one at rest, which without a VPN refuses nothing]
+    #[arg(long, ignore_case = true)]
+    mode: Option<Mode>,
+    /// Leave out what comes from this host: resolved names, resolvers and tunnels
+    #[arg(long)]
+    config_only: bool,
+}
 
 /// The config and the lists that it names, or the first fault in them.
 pub fn load(location: &Location) -> Result<(Config, Lists), Diagnostic> {
     let config = location.load()?;
-    let lists = Lists::load(&config);
-    lists.errors.first().cloned().map_or(Ok((config, lists)), Err)
+    let lists = Lists::load_all(&config)?;
+    Ok((config, lists))
 }
 
 pub fn validate(location: &Location, out: Output) -> Outcome {
@@ -32,9 +37,9 @@ pub fn validate(location: &Location, out: Output) -> Outcome {
             return Err(error.into());
         }
     };
-    let mut hidden = super::doctor::sandbox::hidden_files(location, &config);
+    let mut hidden = hidden_files::find(location, &config);
     for file in &mut hidden {
-        file.message += &format!("; {}", super::doctor::sandbox::FIX);
+        file.message += &format!("; {}", hidden_files::FIX);
     }
     let warnings: Vec<_> = config.warnings.iter().chain(&lists.warnings).chain(&hidden).collect();
     if !out.json {
@@ -51,75 +56,41 @@ pub fn validate(location: &Location, out: Output) -> Outcome {
     )
 }
 
-pub async fn print_rules(location: &Location, mode: Option<Mode>, config_only: bool, out: Output) -> Outcome {
+pub async fn print_rules(location: &Location, options: PrintRules, out: Output) -> Outcome {
     let (config, lists) = load(location)?;
     config.warnings.iter().for_each(output::warn);
-    let rules = rules(&config, &lists, mode, config_only).await?;
+    let host = if options.config_only { None } else { Some(advice::look_at_host(&config).await?.0) };
+    let rules = rules(&config, &lists, host.as_ref(), options.mode);
     if out.json { out.report(&json!({ "rules": rules.to_string() }), "") } else { output::print(rules) }
 }
 
-/// With no mode, at rest.
-pub async fn rules(
-    config: &Config,
-    lists: &Lists,
-    mode: Option<Mode>,
-    config_only: bool,
-) -> Result<Ruleset, Failure> {
-    let settings = &config.guard;
-    let is_at_rest = mode.is_none();
-    let mode = mode.unwrap_or(if settings.policy.guards_vpn { Mode::Guard } else { Mode::Legacy });
-    if mode == Mode::Guard && settings.vpn.tunnels.is_empty() && !settings.vpn.autodetect {
+/// With no mode, at rest. It warns of what the rules lack.
+pub fn rules(config: &Config, lists: &Lists, host: Option<&HostFacts>, mode: Option<Mode>) -> Ruleset {
+    let (policy, vpn) = (&config.guard.policy, &config.guard.vpn);
+    let stance = match mode.unwrap_or(policy.mode_at_rest()) {
+        Mode::Guard if policy.verifies_tunnels() => Stance::new(Mode::Guard, Passage::Verified([].into())),
+        Mode::Guard => Stance::new(Mode::Guard, Passage::Open),
+        Mode::Legacy if mode.is_none() => Stance::new(Mode::Legacy, Passage::Open),
+        blocking => Stance::new(blocking, Passage::Closed),
+    };
+    if stance.mode == Mode::Guard && vpn.tunnels.is_empty() && !vpn.autodetect {
         output::warn("the config names no tunnel, so these rules let nothing out");
     }
-    let passage = match mode {
-        Mode::Guard if settings.policy.verifies_tunnels() => Passage::Verified([].into()),
-        Mode::Guard => Passage::Open,
-        Mode::Legacy if is_at_rest => Passage::Open,
-        Mode::Fullblock | Mode::Legacy => Passage::Closed,
-    };
-    let survey = if config_only { Survey::default() } else { survey(config).await?.0 };
-    let unresolved =
-        settings.vpn.endpoint_names().into_iter().filter(|name| survey.book.addresses(name).next().is_none());
-    for name in unresolved.filter(|_| !config_only && mode != Mode::Legacy) {
-        output::warn(format_args!("the endpoint {name} does not resolve, so it has no address here"));
+    if let Some(host) = host.filter(|_| stance.mode != Mode::Legacy) {
+        for name in vpn.endpoint_names().into_iter().filter(|name| host.book.addresses(name).next().is_none())
+        {
+            output::warn(format_args!("the endpoint {name} does not resolve, so it has no address here"));
+        }
     }
-    let tree = Tree::find().filter(|_| !config_only);
-    let inputs = Inputs {
-        config,
-        lists,
-        stance: &Stance::new(mode, passage),
-        surroundings: &survey.surroundings(&settings.vpn),
-        cgroups: &tree.map(|tree| tree.locate(&config.firewall.apps, &mut |_| {})).unwrap_or_default(),
-        ledger: &Ledger::default(),
-        is_monitored: false,
-    };
-    for app in config
-        .firewall
-        .apps
-        .iter()
-        .filter(|app| app.owner.is_cgroup() && !inputs.cgroups.contains_key(&app.name))
-    {
-        output::warn(format_args!(
-            "the application {} has no cgroup just now, so no rule leads to its own",
-            app.name
-        ));
+    let unknown = HostFacts::default();
+    let host = host.unwrap_or(&unknown);
+    for app in config.firewall.apps.iter().filter(|app| app.owner.is_cgroup()) {
+        if !host.cgroups.contains_key(&app.name) {
+            let name = &app.name;
+            output::warn(format_args!(
+                "the application {name} has no cgroup just now, so no rule leads to its own"
+            ));
+        }
     }
-    Ok(inputs.plan().tables.whole)
-}
-
-/// Learns once what the daemon keeps learning.
-pub async fn survey(config: &Config) -> Result<(Survey, Network), Failure> {
-    let mut survey = Survey::default();
-    survey.read_resolvers();
-    let vpn = &config.guard.vpn;
-    let store = Store::from_environment();
-    survey.book = store.load::<Names>().ok().flatten().unwrap_or_default().endpoints;
-    survey.history = store.load().ok().flatten().unwrap_or_default();
-    let names = vpn.endpoint_names().into_iter().filter(|_| config.guard.policy.guards_vpn);
-    endpoints::resolve_into(&mut survey.book, names.cloned().collect()).await;
-    let network = links::snapshot().await.cannot("read the links")?;
-    survey.observe(&config.guard, &network);
-    let peers = endpoints::live_peers(vpn, &survey.tunnels).await;
-    survey.learn_peers(vpn, peers);
-    Ok((survey, network))
+    plan::tables(&Inputs::new(config, lists, host, stance)).tables.whole
 }

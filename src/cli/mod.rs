@@ -26,11 +26,10 @@ use clap::{Parser, Subcommand};
 use self::output::Output;
 use crate::access::Dialect;
 use crate::config::Location;
-use crate::daemon::control::Request;
-use crate::daemon::{self, Context, Failure};
-use crate::guard::Mode;
 use crate::net::Country;
-use crate::text;
+use crate::state::control::Request;
+use crate::state::{Context, Failure};
+use crate::{daemon, text};
 
 const STAND_INS: [&str; 4] = ["tcprules", "tcprulescheck", "blocklistctl", "blacklistctl"];
 
@@ -100,14 +99,7 @@ enum Command {
     /// Look for lock-outs and leaks, and say how to mend each. Exits with 1 if it finds one
     Doctor,
     /// Print a posture's rules as text that `nft -f` loads. Needs no root
-    PrintRules {
-        /// The posture [default: the one at rest, which without a VPN refuses nothing]
-        #[arg(long, ignore_case = true)]
-        mode: Option<Mode>,
-        /// Leave out what comes from this host: resolved names, resolvers and tunnels
-        #[arg(long)]
-        config_only: bool,
-    },
+    PrintRules(look::PrintRules),
     /// Check the config
     Validate,
     /// Show, step by step, what would become of a connection. Needs no daemon
@@ -237,9 +229,7 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::Pause { duration } => enforce::command(&Request::Pause { millis: millis(duration) }, out),
         Command::Resume => enforce::command(&Request::Resume, out),
         Command::Status => status::status(out),
-        Command::PrintRules { mode, config_only } => {
-            block_on(look::print_rules(&location, mode, config_only, out))
-        }
+        Command::PrintRules(options) => block_on(look::print_rules(&location, options, out)),
         Command::Validate => look::validate(&location, out),
         Command::Explain(question) => block_on(explain::explain(&location, question, out)),
         Command::Exec { app, command } => exec::exec(&location, app, &command),

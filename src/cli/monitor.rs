@@ -8,12 +8,11 @@ use serde_json::json;
 
 use super::output::{self, Output};
 use super::{Outcome, status};
-use crate::daemon::control::Request;
-use crate::daemon::state::timestamp;
-use crate::daemon::table::LOG_GROUP;
-use crate::daemon::{Context, Failure, State, Store};
 use crate::host::folders::Folders;
 use crate::kernel::{Refusal, Refusals};
+use crate::plan::LOG_GROUP;
+use crate::state::control::Request;
+use crate::state::{self, Context, Failure, State, Store, timestamp};
 use crate::text::printable;
 
 pub async fn monitor(out: Output) -> Outcome {
@@ -28,7 +27,7 @@ pub async fn monitor(out: Output) -> Outcome {
     let mut shown = Vec::new();
     loop {
         store.runtime.ancestors().take(2).for_each(|folder| folders.watch(folder));
-        let state = status::current(&store);
+        let state = state::current(&store);
         if refusals.is_some() && state.pid.is_some() && held.as_ref().is_none_or(|(pid, _)| *pid != state.pid)
         {
             held = Request::Monitor
@@ -107,8 +106,9 @@ fn show(refusal: &Refusal, out: Output) -> Outcome {
         refusal.rule
     );
     let mut event = json!(refusal);
-    (event["event"], event["time"], event["interface"]) =
-        ("refused".into(), timestamp(SystemTime::now()).into(), interface.into());
+    event["event"] = "refused".into();
+    event["time"] = timestamp(SystemTime::now()).into();
+    event["interface"] = interface.into();
     emit(out, &event, &stamped(&line))
 }
 

@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use serde::Serialize;
 
 use super::Outcome;
-use crate::daemon::Context;
+use crate::state::Context;
 
 #[derive(Clone, Copy)]
 pub struct Output {

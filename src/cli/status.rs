@@ -1,23 +1,15 @@
-//! `status`: what the daemon reported, checked against the kernel where we may look.
-
-pub mod next_boot;
+//! `status`, and the headline that other commands end with.
 
 use std::fmt::Write;
-use std::io;
-use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
 use super::Outcome;
 use super::output::{self, Output};
-use crate::daemon::control::Request;
-use crate::daemon::state::{Fallback, timestamp};
-use crate::daemon::store::Switch;
-use crate::daemon::{State, Store};
-use crate::guard::{self, Mode, Posture};
-use crate::host::next_boot::{NextBoot, Origin};
-use crate::kernel::{Kernel, Object};
-use crate::text::{printable, show_duration};
+use crate::advice::next_boot::{self, NextBoot};
+use crate::guard::{Mode, Posture};
+use crate::state::{Fallback, State, Store, current, time_left};
+use crate::text::{abridged, printable, show_duration};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -32,7 +24,7 @@ pub fn status(out: Output) -> Outcome {
     let state = &current(&store);
     let next_boot = &next_boot::foresee(state, &store);
     let mut text = headline(state) + &details(state);
-    if let (Some(warning), Some(fix)) = (boot_warning(next_boot, state), &next_boot.fix) {
+    if let (Some(warning), Some(fix)) = (next_boot.warning(state), &next_boot.fix) {
         let _ = writeln!(text, "  next boot  {}\n  {:<10} fix: {}", printable(&warning), "", printable(fix));
     }
     out.report(&Status { state, next_boot }, text)
@@ -41,98 +33,9 @@ pub fn status(out: Output) -> Outcome {
 /// For the commands that leave a host guarded.
 pub fn warn_of_next_boot(state: &State) {
     let boot = next_boot::foresee(state, &Store::from_environment());
-    if let (Some(warning), Some(fix)) = (boot_warning(&boot, state), &boot.fix) {
+    if let (Some(warning), Some(fix)) = (boot.warning(state), &boot.fix) {
         output::warn(format_args!("the next boot {}; fix: {}", printable(&warning), printable(fix)));
     }
-}
-
-/// What there is to warn of about the next boot, unless the posture shows it already.
-pub fn boot_warning(boot: &NextBoot, state: &State) -> Option<String> {
-    let is_guarded_for_good =
-        state.enforcing && state.mode != Some(Mode::Legacy) && state.reverts_at.is_none();
-    let is_news = match boot.origin {
-        Origin::Service => true,
-        Origin::Choice => is_guarded_for_good,
-        Origin::Nowhere => false,
-    };
-    let verdict =
-        if boot.guarded == Some(false) { "would be UNGUARDED" } else { "may not be guarded as now" };
-    boot.cause.as_ref().filter(|_| is_news).map(|cause| format!("{verdict}: {cause}"))
-}
-
-pub fn current(store: &Store) -> State {
-    let mut attempts = 0;
-    loop {
-        let asked = || Request::Status.send(store, Duration::from_secs(1)).ok().map(|reply| reply.state);
-        let mut state = State::read(store).or_else(asked).unwrap_or_default();
-        if state.time.is_empty() {
-            state.time = timestamp(SystemTime::now());
-        }
-        follow_kernel_timers(&mut state);
-        attempts += 1;
-        match check(&mut state, store) {
-            // The daemon may have been in the middle of a change.
-            Ok(false) if state.pid.is_some() && attempts < 5 => std::thread::sleep(Duration::from_millis(20)),
-            Err(_) if state.pid.is_none() => {
-                let unverified = "unverified: the daemon is not running, and only root can look at the rules";
-                return State {
-                    verified: false,
-                    enforcing: false,
-                    enforcement_err: Some(unverified.into()),
-                    ..state
-                };
-            }
-            _ => return state,
-        }
-    }
-}
-
-fn time_left(until: Option<&String>) -> Option<Duration> {
-    let until = humantime::parse_rfc3339(until?).ok()?;
-    Some(until.duration_since(SystemTime::now()).unwrap_or_default())
-}
-
-/// A pause and an unconfirmed arming end in the kernel, whether or not a daemon is there to say so.
-fn follow_kernel_timers(state: &mut State) {
-    if time_left(state.paused_until.as_ref()) == Some(Duration::ZERO) {
-        (state.posture, state.paused_until) = (state.resumes_to.take(), None);
-        (state.enforcing, state.reason) = (true, "the pause has run out".into());
-    }
-    let is_the_kernels = state.reverts_to != Some(Fallback::EarlierConfig);
-    if is_the_kernels && time_left(state.reverts_at.as_ref()) == Some(Duration::ZERO) {
-        (state.posture, state.reverts_at, state.reverts_to) = (Some(Posture::Off), None, None);
-        (state.enforcing, state.reason) = (false, "the arming was not confirmed in time".into());
-    }
-}
-
-/// Returns whether the kernel agrees with `state`, and corrects `state` if it does not.
-fn check(state: &mut State, store: &Store) -> io::Result<bool> {
-    let mut kernel = Kernel::open()?;
-    let agrees =
-        state.fingerprint.as_ref().map_or(Ok(false), |fingerprint| kernel.still_holds(fingerprint))?;
-    state.verified = true;
-    if agrees {
-        // ALLOW is only a promise to block later, which takes a daemon.
-        state.enforcing &= state.pid.is_some() || state.posture != Some(Posture::Allow);
-        return Ok(true);
-    }
-    let tables = kernel.read(&|object| *object == Object::Chain(guard::OUTPUT.into()))?;
-    let is_off = store.load() == Ok(Some(Switch { armed: false }));
-    let fault = match tables.first() {
-        None if is_off => None,
-        None => Some("the kernel holds no dezhban table"),
-        Some(_) => Some("the table in the kernel is not one that the daemon installed"),
-    };
-    state.posture = match tables.first() {
-        Some(table) => table.last_comment(guard::OUTPUT).and_then(|comment| guard::posture_in(&comment)),
-        None => is_off.then_some(Posture::Off),
-    };
-    if state.enforcement_err.is_none() {
-        state.reason = if fault.is_some() { "" } else { "switched off until `dezhban arm`" }.into();
-        state.enforcement_err = fault.map(String::from);
-    }
-    state.enforcing = false;
-    Ok(false)
 }
 
 /// The answer to "am I protected?", in a line or two.
@@ -231,13 +134,4 @@ fn details(state: &State) -> String {
         row("problem", problem.clone());
     }
     text
-}
-
-pub fn abridged(items: Vec<String>) -> String {
-    const SHOWN: usize = 6;
-    match items.len().checked_sub(SHOWN) {
-        Some(more @ 1..) => format!("{} and {more} more", items[..SHOWN].join(", ")),
-        _ if items.is_empty() => "none".into(),
-        _ => items.join(", "),
-    }
 }

@@ -11,8 +11,8 @@ use serde_json::json;
 use super::Outcome;
 use super::output::{self, Output};
 use crate::access::{Client, Dialect, Fault, Rules, heading};
-use crate::config::lists::LARGEST_RULES;
-use crate::daemon::{Context, Failure};
+use crate::config::list_files::LARGEST_RULES;
+use crate::state::{Context, Failure};
 use crate::text::{self, printable};
 
 const IO_FAILURE: u8 = 111;

@@ -9,10 +9,11 @@ use super::output::{self, Output};
 use super::{Outcome, enforce};
 use crate::config::Location;
 use crate::config::edit::Editor;
-use crate::daemon::control::Request;
-use crate::daemon::{Context, Failure, State, Store};
-use crate::host::clients::{self, Profile};
+use crate::host::vpn_clients;
+use crate::import::Profile;
 use crate::net::Endpoint;
+use crate::state::control::Request;
+use crate::state::{Context, Failure, State, Store};
 use crate::text::{printable, quoted};
 
 #[derive(clap::Subcommand)]
@@ -97,10 +98,10 @@ pub fn vpn(command: Vpn, location: &Location, out: Output) -> Outcome {
 pub fn import(paths: &[PathBuf]) -> Result<Vec<Profile>, Failure> {
     let files = paths
         .iter()
-        .flat_map(|path| if path.is_dir() { clients::files_in(path) } else { vec![path.clone()] });
+        .flat_map(|path| if path.is_dir() { vpn_clients::files_in(path) } else { vec![path.clone()] });
     let (mut profiles, mut names, mut failed) = (Vec::new(), BTreeSet::new(), 0);
     for file in files {
-        match clients::read(&file) {
+        match vpn_clients::read(&file) {
             Ok(mut profile) => {
                 profile.warnings.iter().for_each(output::warn);
                 let mut candidates =

@@ -127,7 +127,9 @@ impl Editor {
         match known.as_ref().and_then(CstNode::as_object) {
             Some(profile) => {
                 let list = list_in(&property_or_new(&profile, "endpoints"));
-                endpoints.iter().for_each(|endpoint| add_entry(&list, endpoint));
+                for endpoint in endpoints {
+                    add_entry(&list, endpoint);
+                }
             }
             None => _ = profiles.append(input(&serde_json::json!({ "name": name, "endpoints": endpoints }))),
         }

@@ -3,12 +3,11 @@
 pub mod edit;
 mod features;
 mod firewall;
-pub mod lists;
+pub mod list_files;
 mod node;
 #[cfg(test)]
 mod tests;
 mod vpn;
-pub mod zones;
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -214,12 +214,12 @@ impl<'a> Node<'a> {
 
     /// Reads an object through `read`, and refuses any key that it did not ask for.
     pub fn object<T>(&self, read: impl FnOnce(&mut Object<'a>) -> Result<T>) -> Result<T> {
-        let mut object = Object { unread: BTreeMap::new(), asked: Vec::new() };
+        let mut object = Object { unasked: BTreeMap::new(), asked: Vec::new() };
         for (key, node) in self.entries()? {
-            object.unread.insert(key.to_lowercase(), node);
+            object.unasked.insert(key.to_lowercase(), node);
         }
         let value = read(&mut object)?;
-        match object.unread.iter().min_by_key(|(_, node)| node.offset) {
+        match object.unasked.iter().min_by_key(|(_, node)| node.offset) {
             None => Ok(value),
             Some((key, node)) => {
                 let nearest = text::nearest(key, object.asked).unwrap_or_default();
@@ -248,7 +248,7 @@ impl<'a> Node<'a> {
 }
 
 pub struct Object<'a> {
-    unread: BTreeMap<String, Node<'a>>,
+    unasked: BTreeMap<String, Node<'a>>,
     asked: Vec<&'static str>,
 }
 
@@ -256,7 +256,7 @@ impl<'a> Object<'a> {
     /// The value of a key in any letter case. `null` is as good as absent.
     pub fn get(&mut self, key: &'static str) -> Option<Node<'a>> {
         self.asked.push(key);
-        self.unread.remove(&key.to_lowercase()).filter(|node| node.value.as_null_keyword().is_none())
+        self.unasked.remove(&key.to_lowercase()).filter(|node| node.value.as_null_keyword().is_none())
     }
 
     /// Overwrites `target` if the key is there.
@@ -283,7 +283,7 @@ impl<'a> Object<'a> {
 
     /// Warns of each unread key that `is_foreign` picks, given in lower case, and lets it through.
     pub fn ignore(&mut self, is_foreign: impl Fn(&str) -> bool) {
-        self.unread.retain(|key, node| {
+        self.unasked.retain(|key, node| {
             if is_foreign(key) {
                 node.warn("only the Go dezhban has this key; it is ignored");
             }

@@ -8,15 +8,16 @@ use std::time::Duration;
 use tokio::sync::{oneshot, watch};
 use tracing::{error, info, warn};
 
-use super::control::Reply;
 use super::loading::{self, Absences, Loaded};
-use super::survey::Survey;
 use super::task::Task;
-use super::{Daemon, Failure, Notice, clock, endpoints, log, notify};
-use crate::config::lists::Lists;
+use super::{Daemon, Notice, clock, log, notify};
+use crate::config::list_files::Lists;
 use crate::guard::{Command, Event, Moment, Settings};
-use crate::host::names::AddressBook;
-use crate::links::Network;
+use crate::host::names::{self, AddressBook};
+use crate::links::{Network, TunnelHistory};
+use crate::plan::HostFacts;
+use crate::state::Failure;
+use crate::state::control::Reply;
 use crate::text::Diagnostic;
 
 /// How often a missing account or file is looked for.
@@ -90,8 +91,8 @@ impl Daemon {
 
     /// Starts what is due, and returns when something next will be.
     pub(super) fn prepare_next(&mut self, now: Moment) -> Option<Moment> {
-        let is_lacking = self.changes.absences.remain(&self.choice.config, &self.sources.lists)
-            || self.sources.lacks_cgroups
+        let is_lacking = self.changes.absences.remain(&self.active.config, &self.files.lists)
+            || self.files.lacks_cgroups
             || self.bans.socket_error.is_some();
         if !is_lacking || !self.changes.orders.is_empty() {
             self.changes.complete_at = None;
@@ -106,14 +107,14 @@ impl Daemon {
     }
 
     fn prepare(&mut self, change: Change) {
-        let (book, network) = (self.survey.book.clone(), self.network.clone());
+        let (book, network) = (self.host.book.clone(), self.network.clone());
         match change {
             Change::Reload | Change::TryConfig(_) => {
-                let loading = loading::reload(&self.location, &self.choice.config, &self.sources.lists);
+                let loading = loading::reload(&self.location, &self.active.config, &self.files.lists);
                 self.changes.preparing.start(async move {
                     match loading.await {
                         Ok(loaded) => {
-                            let learnt = learn(&loaded.choice.config.guard, book, &network).await;
+                            let learnt = learn(&loaded.active.config.guard, book, &network).await;
                             Prepared { loaded: Some(Ok(loaded)), ..learnt }
                         }
                         Err(fault) => Prepared { loaded: Some(Err(fault)), ..Prepared::default() },
@@ -121,14 +122,14 @@ impl Daemon {
                 });
             }
             Change::Arm { .. } => {
-                let settings = self.choice.config.guard.clone();
+                let settings = self.active.config.guard.clone();
                 // Nothing was resolved while it was off, so what is known may be old.
                 self.changes
                     .preparing
                     .start(async move { learn(&settings, AddressBook::default(), &network).await });
             }
             Change::Complete => {
-                let loading = self.changes.absences.look_again(&self.choice, &self.sources.lists);
+                let loading = self.changes.absences.look_again(&self.active, &self.files.lists);
                 self.changes
                     .preparing
                     .start(async move { Prepared { loaded: loading.await, ..Prepared::default() } });
@@ -137,12 +138,13 @@ impl Daemon {
     }
 
     pub(super) fn carry_out(&mut self, prepared: Prepared) {
+        self.has_garbage = true;
         let Some(order) = self.changes.orders.pop_front() else { return };
         let Prepared { loaded, answers, peers } = prepared;
-        self.survey.book.merge(answers);
+        self.host.book.merge(answers);
         let outcome = match (order.change, loaded) {
             (Change::Arm { revert_after }, _) => {
-                self.survey.learn_peers(&self.choice.config.guard.vpn, peers);
+                self.host.learn_peers(&self.active.config.guard.vpn, peers);
                 self.command(Command::Arm { revert_after })
             }
             (Change::Complete, loaded) => return self.complete(loaded.and_then(Result::ok)),
@@ -150,7 +152,7 @@ impl Daemon {
             (_, Some(Err(fault))) => {
                 let refusal = format!("{fault}; the config in use stays");
                 error!("{refusal}");
-                self.choice.error = Some(refusal.clone());
+                self.active.error = Some(refusal.clone());
                 Err(Failure::bad_config(refusal))
             }
             (_, None) => unreachable!("a reload is prepared by loading"),
@@ -175,9 +177,9 @@ impl Daemon {
         notify(Notice::Reloading);
         let lacked = self.enforcer.not_in_force.clone();
         let until = if let Change::TryConfig(length) = change { Some(clock::now() + length) } else { None };
-        self.note_trial(until, &loaded.choice);
+        self.note_trial(until, &loaded.active);
         self.adopt(loaded);
-        self.survey.learn_peers(&self.choice.config.guard.vpn, peers);
+        self.host.learn_peers(&self.active.config.guard.vpn, peers);
         self.settle();
         info!("reloaded {}", self.location.path().display());
         notify(Notice::Ready);
@@ -188,50 +190,52 @@ impl Daemon {
                 "the guard of the new config is in force, but the kernel refuses another part of it",
             ));
         }
-        let config = &self.choice.config;
-        let warnings = config.warnings.iter().chain(&self.sources.lists.warnings).map(ToString::to_string);
+        let config = &self.active.config;
+        let warnings = config.warnings.iter().chain(&self.files.lists.warnings).map(ToString::to_string);
         let accounts = config.missing_accounts.iter().filter(|missing| missing.is_an_error());
-        Ok(warnings.chain(accounts.map(ToString::to_string)).chain(self.sources.faults()).collect())
+        Ok(warnings.chain(accounts.map(ToString::to_string)).chain(self.files.faults()).collect())
     }
 
     /// The same config, with what has appeared since it was read.
     fn complete(&mut self, loaded: Option<Loaded>) {
-        match loaded.filter(|loaded| loaded.choice.source == self.choice.source) {
+        match loaded.filter(|loaded| loaded.active.source == self.active.source) {
             Some(loaded) => {
                 info!("an account or a file that was missing or broken has changed; taking it up");
-                self.choice.config = loaded.choice.config;
+                self.active.config = loaded.active.config;
                 self.adopt_config();
                 self.adopt_lists(loaded.lists);
             }
             None => {
-                self.sources.follow(&self.choice.config, self.listener.is_some());
-                self.bans.listen(self.choice.config.bans.as_ref(), self.sources.lists.bans.as_ref());
+                self.files.follow(&self.active.config, &mut self.host);
+                self.bans.listen(self.active.config.bans.as_ref(), self.files.lists.bans.as_ref());
             }
         }
     }
 
     /// Switches to another config. The next `settle` puts it in force.
     pub(super) fn adopt(&mut self, loaded: Loaded) {
-        self.choice = loaded.choice;
+        self.active = loaded.active;
         self.adopt_config();
         self.adopt_lists(loaded.lists);
         self.locator.forget();
         self.refresher.hurry();
         self.enforcer.retry_now();
         self.observe();
-        self.tell(Event::Policy(self.choice.config.guard.policy.clone()));
+        self.tell(Event::Policy(self.active.config.guard.policy.clone()));
     }
 
     fn adopt_lists(&mut self, lists: Lists) {
-        self.sources.adopt_lists(lists);
-        self.bans.listen(self.choice.config.bans.as_ref(), self.sources.lists.bans.as_ref());
+        self.files.adopt_lists(lists);
+        self.bans.listen(self.active.config.bans.as_ref(), self.files.lists.bans.as_ref());
     }
 
     /// Applies what the config says about things other than the rules.
     fn adopt_config(&mut self) {
-        let config = &self.choice.config;
+        let config = &self.active.config;
         log::set_level(config.log_level);
-        config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        for warning in &config.warnings {
+            warn!("{warning}");
+        }
         config
             .missing_accounts
             .iter()
@@ -241,14 +245,14 @@ impl Daemon {
         {
             warn!("cannot give control.group the control socket, so only root has it: {error}");
         }
-        self.sources.follow(config, self.listener.is_some());
-        self.survey.read_resolvers();
+        self.files.follow(config, &mut self.host);
+        self.host.read_resolvers();
         // In these cases another config is expected back, which will need its addresses.
         if config.guard.policy.sealed || self.trial.is_some() {
             return;
         }
         let endpoint_names = config.guard.vpn.endpoint_names();
-        self.survey.book.keep_only(|name| endpoint_names.contains(name));
+        self.host.book.keep_only(|name| endpoint_names.contains(name));
         self.locator.book.borrow_mut().keep_only(|name| config.guard.provider_names.contains(name));
     }
 }
@@ -261,11 +265,10 @@ async fn learn(settings: &Settings, known: AddressBook, network: &watch::Receive
     let names =
         settings.vpn.endpoint_names().into_iter().filter(|name| known.addresses(name).next().is_none());
     let mut answers = AddressBook::default();
-    endpoints::resolve_into(&mut answers, names.cloned().collect()).await;
+    names::resolve_into(&mut answers, names.cloned().collect()).await;
 
-    let mut survey = Survey::default();
-    survey.book = known;
-    survey.book.merge(answers.clone());
-    survey.observe(settings, &network.borrow());
-    Prepared { loaded: None, answers, peers: endpoints::live_peers(&settings.vpn, &survey.tunnels).await }
+    let mut host = HostFacts::remembering(known, TunnelHistory::default());
+    host.book.merge(answers.clone());
+    host.observe(settings, &network.borrow());
+    Prepared { loaded: None, answers, peers: host.live_peers(&settings.vpn).await }
 }

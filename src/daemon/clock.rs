@@ -20,8 +20,11 @@ fn read(clock: ClockId) -> Duration {
     clock_gettime(clock).expect("Linux has this clock").into()
 }
 
-pub fn unix_millis(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+/// Why the wall clock has jumped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Jump {
+    Set,
+    Suspended,
 }
 
 pub struct Clock {
@@ -49,15 +52,15 @@ impl Clock {
         self.booted + moment
     }
 
-    /// Waits until the wall clock jumps, and says whether that is because the host was suspended.
-    pub async fn jumped(&mut self) -> bool {
+    /// Waits until the wall clock jumps.
+    pub async fn jumped(&mut self) -> Jump {
         match self.cancelled.readable().await {
             Ok(mut ready) => ready.clear_ready(),
             Err(_) => std::future::pending().await,
         }
         let before = self.time_suspended;
         self.calibrate();
-        self.time_suspended > before + Duration::from_millis(100)
+        if self.time_suspended > before + Duration::from_millis(100) { Jump::Suspended } else { Jump::Set }
     }
 
     fn calibrate(&mut self) {

@@ -1,70 +1,25 @@
 //! Keeps the endpoints current: resolves their names, and asks WireGuard for its peers.
 
 use std::collections::BTreeSet;
-use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::LocalBoxStream;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
-use super::survey::Survey;
 use super::task::Task;
 use crate::config::Config;
-use crate::guard::{Moment, Vpn};
-use crate::host::names::{self, AddressBook};
-use crate::host::wireguard;
-use crate::links::{Link, Tunnels};
+use crate::guard::Moment;
+use crate::host::names::{Resolved, resolve_all};
+use crate::host::wireguard::peers_of;
 use crate::net::HostName;
+use crate::plan::HostFacts;
 
 /// While the VPN is down its server may have moved, so names are resolved this often, for each ten of them.
 const URGENT_REFRESH: Duration = Duration::from_secs(5);
 /// `wg set` raises no event.
 const PEER_REFRESH: Duration = Duration::from_secs(2);
-const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
-const QUERIES_AT_ONCE: usize = 4;
-
-type Resolved = (HostName, io::Result<Vec<IpAddr>>);
-
-fn resolve_all(names: Vec<HostName>) -> LocalBoxStream<'static, Resolved> {
-    let resolve = |name: HostName| async move {
-        let answer = names::resolve(&name).await;
-        (name, answer)
-    };
-    futures::stream::iter(names).map(resolve).buffer_unordered(QUERIES_AT_ONCE).boxed_local()
-}
-
-/// Adds to `book` the answers that come in time.
-pub async fn resolve_into(book: &mut AddressBook, names: Vec<HostName>) {
-    let (mut answers, deadline) = (resolve_all(names), tokio::time::Instant::now() + RESOLVER_PATIENCE);
-    while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
-        book.add(&name, &answer.unwrap_or_default());
-    }
-}
-
-/// `None` if a link could not be asked, so that its peers are not forgotten for that.
-pub async fn peers_of(links: Vec<Link>) -> Option<BTreeSet<SocketAddr>> {
-    let mut peers = BTreeSet::new();
-    for link in links {
-        peers.extend(
-            wireguard::peers(&link)
-                .await
-                .inspect_err(|error| debug!("cannot ask WireGuard: {error}"))
-                .ok()?,
-        );
-    }
-    Some(peers)
-}
-
-/// WireGuard's peers, where the config has a use for them.
-pub async fn live_peers(vpn: &Vpn, tunnels: &Tunnels) -> Option<BTreeSet<SocketAddr>> {
-    if vpn.discover_endpoints || !vpn.endpoint_names().is_empty() {
-        peers_of(tunnels.links.clone()).await
-    } else {
-        Some(BTreeSet::new())
-    }
-}
 
 #[derive(Default)]
 pub struct Refresher {
@@ -84,14 +39,15 @@ pub enum News {
 impl Refresher {
     /// The network or the config has changed.
     pub fn hurry(&mut self) {
-        (self.resolved_at, self.asked_at) = (None, None);
+        self.resolved_at = None;
+        self.asked_at = None;
     }
 
     /// Starts what is due, and returns when something next will be.
     pub fn tend(
         &mut self,
         config: &Config,
-        survey: &mut Survey,
+        host: &mut HostFacts,
         vpn_works: bool,
         now: Moment,
     ) -> Option<Moment> {
@@ -110,17 +66,16 @@ impl Refresher {
         let mut names_due =
             (!names.is_empty() && self.resolving.is_none()).then(|| after(self.resolved_at, interval));
         if names_due.take_if(|due| *due <= now).is_some() {
-            survey.read_resolvers();
+            host.read_resolvers();
             self.unresolved.retain(|name| names.contains(name));
             self.resolving = Some(resolve_all(names.into_iter().cloned().collect()));
             self.resolved_at = Some(now);
         }
-        let has_peers =
-            vpn.discover_endpoints && !(survey.tunnels.links.is_empty() && survey.peers.is_empty());
+        let has_peers = vpn.discover_endpoints && !(host.tunnels.links.is_empty() && host.peers.is_empty());
         let mut peers_due =
             (has_peers && !self.asking.is_running()).then(|| after(self.asked_at, PEER_REFRESH));
         if peers_due.take_if(|due| *due <= now).is_some() {
-            self.asking.start(peers_of(survey.tunnels.links.clone()));
+            self.asking.start(peers_of(host.tunnels.links.clone()));
             self.asked_at = Some(now);
         }
         names_due.into_iter().chain(peers_due).min()
@@ -138,19 +93,18 @@ impl Refresher {
     }
 
     /// Returns whether a tunnel now leads to another server.
-    pub fn record(&mut self, news: News, survey: &mut Survey) -> bool {
+    pub fn record(&mut self, news: News, host: &mut HostFacts) -> bool {
         match news {
             News::Resolved(None) => self.resolving = None,
             News::Resolved(Some((name, Ok(answer)))) => {
-                for address in
-                    answer.iter().filter(|&&new| !survey.book.addresses(&name).any(|old| old == new))
+                for address in answer.iter().filter(|&&new| !host.book.addresses(&name).any(|old| old == new))
                 {
                     info!("the endpoint {name} is at {address}");
                 }
-                survey.book.add(&name, &answer);
+                host.book.add(&name, &answer);
                 // A live tunnel may be using an address that DNS gave out long ago.
-                if survey.tunnels.up().next().is_none() {
-                    survey.book.forget_old(&name);
+                if host.tunnels.up().next().is_none() {
+                    host.book.forget_old(&name);
                 }
                 self.unresolved.remove(&name);
             }
@@ -159,9 +113,9 @@ impl Refresher {
                     warn!("cannot resolve the endpoint {name}, so its known addresses stay: {error}");
                 }
             }
-            News::Peers(Some(peers)) if peers != survey.peers => {
-                peers.difference(&survey.peers).for_each(|peer| info!("WireGuard has a peer at {peer}"));
-                survey.peers = peers;
+            News::Peers(Some(peers)) if peers != host.peers => {
+                peers.difference(&host.peers).for_each(|peer| info!("WireGuard has a peer at {peer}"));
+                host.peers = peers;
                 return true;
             }
             News::Peers(_) => {}

@@ -6,12 +6,12 @@ use std::time::Duration;
 use tracing::{debug, error, info, warn};
 
 use super::bans::Bans;
-use super::features::{Feature, Features, NotInForce, Refused};
-use super::table::{self, Inputs, Plan};
 use super::{clock, systemd};
 use crate::firewall::JUDGED;
 use crate::guard::Moment;
 use crate::kernel::{Commit, Disturbance, Edits, Fingerprint, Kernel, Watch};
+use crate::plan::features::{Feature, NotInForce, Refused, refused_features};
+use crate::plan::{self, Inputs, Plan};
 use crate::ruleset::{Ruleset, Set};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -93,7 +93,7 @@ impl Enforcer {
         let live = match &mut self.target {
             Target::Kernel(live) => live,
             Target::Screen(shown) => {
-                let table = inputs.map(Inputs::plan).unwrap_or_default().tables.whole;
+                let table = inputs.map(plan::tables).unwrap_or_default().tables.whole;
                 if shown.replace(table.clone()).as_ref() != Some(&table) {
                     let _ = writeln!(io::stdout(), "# dry run: this would be in force now\n{table}");
                 }
@@ -175,7 +175,7 @@ impl Enforcer {
             && (disturbance == Disturbance::Elements || !matches!(live.kernel.verify(), Ok(Some(_))))
         {
             warn!("another program changed or removed the table; repairing it");
-            live.kernel.doubt();
+            live.kernel.forget_installed();
             self.repairs += 1;
         }
     }
@@ -190,8 +190,9 @@ impl Enforcer {
 
 impl Live {
     fn plan(&self, inputs: Option<&Inputs>) -> Plan {
-        let left_out: Features = self.left_out.keys().copied().collect();
-        inputs.map(|inputs| inputs.plan_without(&left_out, &self.firewall)).unwrap_or_default()
+        let Some(inputs) = inputs else { return Plan::default() };
+        let left_out = self.left_out.keys().copied().collect();
+        plan::tables(&Inputs { left_out, earlier_firewall: self.firewall.clone(), ..inputs.clone() })
     }
 
     /// `None` if the kernel holds these tables already.
@@ -219,7 +220,7 @@ impl Live {
         error: &io::Error,
         decided: Moment,
     ) -> Option<io::Result<Fingerprint>> {
-        self.left_out = table::refused_features(&mut self.kernel, inputs).ok()?;
+        self.left_out = refused_features(&mut self.kernel, inputs).ok()?;
         let mut features = Feature::ALL.into_iter().rev();
         loop {
             let plan = self.plan(Some(inputs));
@@ -255,7 +256,7 @@ impl Live {
             }
         }
         let Some(inputs) = inputs.filter(|_| !self.left_out.is_empty()) else { return false };
-        match systemd::while_busy(|| table::refused_features(&mut self.kernel, inputs)) {
+        match systemd::while_busy(|| refused_features(&mut self.kernel, inputs)) {
             Ok(refused) => std::mem::replace(&mut self.left_out, refused) != self.left_out,
             Err(_) => false,
         }
@@ -264,7 +265,11 @@ impl Live {
     fn commit(&mut self, plan: Plan, decided: Moment) -> io::Result<Fingerprint> {
         let acknowledged = || debug!(micros = (clock::now() - decided).as_micros(), "rules committed");
         let has_table = !plan.tables.whole.is_empty();
-        self.watch.switch(has_table && !self.kernel.owns_tables());
+        if has_table && !self.kernel.owns_tables() {
+            self.watch.listen();
+        } else {
+            self.watch.stop_listening();
+        }
         let commit = self.watch.muted(|| self.kernel.commit(&plan.tables, acknowledged))?;
         if commit == Commit::Restored || plan.firewall != self.firewall {
             self.labels = Progress::Due;
@@ -299,7 +304,7 @@ impl Live {
         if sets.is_empty() || matches!(self.bans, Progress::Failed(_)) {
             return bans.ledger.for_kernel.clear();
         }
-        let edits = bans.edits(self.bans == Progress::Due, sets.into_iter());
+        let edits = if self.bans == Progress::Due { bans.all_edits(sets) } else { bans.new_edits() };
         let size = |edits: &Edits| edits.add.len() + edits.remove.len() + usize::from(edits.flush) * MANY;
         let edited = if edits.values().map(size).sum::<usize>() < MANY {
             self.kernel.edit(edits)

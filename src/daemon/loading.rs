@@ -8,11 +8,12 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::oneshot;
 use tracing::error;
 
-use super::recall::{self, Choice};
-use super::store::{Attempts, Store};
-use crate::config::lists::Lists;
+use super::resume::{self, ActiveConfig};
+use crate::config::list_files::Lists;
 use crate::config::{Config, Depth, Location, Source};
 use crate::host::accounts::Account;
+use crate::state::Store;
+use crate::state::records::Attempts;
 use crate::text::Diagnostic;
 
 /// As much as the main thread has, on which `validate` compiles the same rules.
@@ -21,13 +22,13 @@ const STACK: usize = 8 << 20;
 const MOST_ATTEMPTS: u32 = 2;
 
 pub struct Loaded {
-    pub choice: Choice,
+    pub active: ActiveConfig,
     pub lists: Lists,
 }
 
 fn load(source: Source) -> Result<Loaded, Diagnostic> {
-    let choice = Choice::of(source, Depth::Whole)?;
-    Ok(Loaded { lists: Lists::load(&choice.config), choice })
+    let active = ActiveConfig::of(source, Depth::Whole)?;
+    Ok(Loaded { lists: Lists::load(&active.config), active })
 }
 
 async fn in_background<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> T {
@@ -47,8 +48,8 @@ pub fn reload(
     let accounts: Vec<_> = config.missing_accounts.iter().map(|missing| missing.account.clone()).collect();
     let (location, faults) = (location.clone(), lists.errors.clone());
     in_background(move || {
-        let loaded = load(recall::current_source(&location)?)?;
-        let missing = loaded.choice.config.missing_accounts.iter();
+        let loaded = load(resume::current_source(&location)?)?;
+        let missing = loaded.active.config.missing_accounts.iter();
         let new_accounts =
             missing.filter(|missing| missing.is_an_error() && !accounts.contains(&missing.account));
         let new_faults = loaded.lists.errors.iter().filter(|fault| !faults.contains(fault));
@@ -62,15 +63,15 @@ pub fn reload(
 
 /// The whole of the config that a starting daemon has in outline. If that cannot be had, the last good config; and
 /// else the guard alone. `finished` must follow once the rules are in force.
-pub fn at_start(outline: &Choice, store: Option<&Store>) -> Result<Loaded, Diagnostic> {
+pub fn at_start(outline: &ActiveConfig, store: Option<&Store>) -> Result<Loaded, Diagnostic> {
     let alone = |error| {
-        let choice = Choice { error, ..outline.clone() };
-        Loaded { lists: Lists::load(&choice.config), choice }
+        let active = ActiveConfig { error, ..outline.clone() };
+        Loaded { lists: Lists::load(&active.config), active }
     };
     let (Some(source), Some(store)) = (&outline.source, store) else {
         return Ok(alone(outline.error.clone()));
     };
-    let Attempts { unfinished } = recall::learnt(Some(store));
+    let Attempts { unfinished } = resume::learnt(Some(store));
     store.note(&Attempts { unfinished: unfinished.saturating_add(1) });
     let loaded = if unfinished < MOST_ATTEMPTS {
         load(source.clone())
@@ -82,7 +83,7 @@ pub fn at_start(outline: &Choice, store: Option<&Store>) -> Result<Loaded, Diagn
     };
     let fault = match loaded {
         Ok(mut loaded) => {
-            loaded.choice.error = outline.error.clone();
+            loaded.active.error = outline.error.clone();
             return Ok(loaded);
         }
         Err(fault) => fault,
@@ -98,7 +99,7 @@ pub fn at_start(outline: &Choice, store: Option<&Store>) -> Result<Loaded, Diagn
         }
         None => (alone(None), "its guard is in force, but its rules, exceptions and lists are not in force"),
     };
-    error!("{}", loaded.choice.error.insert(format!("{fault}; {instead}")));
+    error!("{}", loaded.active.error.insert(format!("{fault}; {instead}")));
     Ok(loaded)
 }
 
@@ -131,13 +132,13 @@ impl Absences {
     /// Loads the same config again, if any of them has changed.
     pub fn look_again(
         &self,
-        choice: &Choice,
+        active: &ActiveConfig,
         lists: &Lists,
     ) -> impl Future<Output = Option<Result<Loaded, Diagnostic>>> + use<> {
-        let named = choice.config.missing_accounts.iter().map(|missing| &missing.account);
+        let named = active.config.missing_accounts.iter().map(|missing| &missing.account);
         let accounts: Vec<Account> = named.chain(&lists.missing_accounts).cloned().collect();
         let files: Vec<_> = lists.errors.iter().map(|fault| fault.file.clone()).collect();
-        let (source, tried) = (choice.source.clone().filter(|_| !choice.is_outline), self.tried.clone());
+        let (source, tried) = (active.source.clone().filter(|_| !active.is_outline), self.tried.clone());
         in_background(move || {
             let stamps: BTreeMap<_, _> = files.iter().map(|file| (file.clone(), stamp(file))).collect();
             let before = std::mem::replace(&mut *tried.lock().ok()?, stamps.clone());

@@ -62,7 +62,8 @@ impl Locator {
 
     /// What was known is about an exit that is gone.
     pub fn forget(&mut self) {
-        (self.located, self.error) = (None, None);
+        self.located = None;
+        self.error = None;
     }
 
     pub async fn finished(&mut self) -> Findings {
@@ -92,13 +93,15 @@ impl Locator {
             if self.located.as_ref().map(|(known, _)| known.country) != Some(answer.country) {
                 info!("the exit is in {}, says {provider}", answer.country);
             }
-            (self.located, self.error) = (Some((answer, provider)), None);
+            self.located = Some((answer, provider));
+            self.error = None;
         } else if findings.iter().all(|(_, outcome)| matches!(outcome, Outcome::Failed(_))) {
             let error = failures.join("; ");
             if self.error.is_none() {
                 warn!("cannot locate the exit: {error}");
             }
-            (self.located, self.error) = (None, Some(error));
+            self.located = None;
+            self.error = Some(error);
         }
         samples
     }

@@ -1,33 +1,26 @@
 //! The one event loop. It carries events to the posture machine, and the machine's decisions to the kernel,
 //! the disk and systemd.
 
-pub mod bans;
+mod bans;
 mod changes;
 mod clock;
-pub mod control;
-pub mod endpoints;
+mod endpoints;
 mod enforcer;
-mod failure;
-pub mod features;
-mod keeper;
+mod file_watcher;
+mod listener;
 mod loading;
 mod locator;
-pub mod lock;
-pub mod log;
-mod recall;
+mod log;
 mod report;
 mod requests;
-pub mod sources;
+mod resume;
 mod start;
-pub mod state;
-pub mod store;
-pub mod survey;
 mod systemd;
-pub mod table;
 mod task;
 mod trial;
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::signal::unix::Signal;
@@ -36,45 +29,44 @@ use tracing::{info, warn};
 
 use self::bans::{Bans, Spared};
 use self::changes::{Change, Changes};
-use self::clock::Clock;
-use self::control::{Call, Listener};
-use self::endpoints::Refresher;
+use self::clock::{Clock, Jump};
+use self::endpoints::{News, Refresher};
 use self::enforcer::Enforcer;
-pub use self::failure::{Context, Failure};
-use self::keeper::Keeper;
-use self::locator::Locator;
-use self::recall::Choice;
-use self::sources::Sources;
+use self::file_watcher::FileWatcher;
+use self::listener::{Call, Listener};
+use self::locator::{Findings, Locator};
+use self::resume::ActiveConfig;
 pub use self::start::{Options, run};
-use self::state::Publisher;
-pub use self::state::State;
-pub use self::store::Store;
-use self::survey::Survey;
 use self::systemd::{Notice, notify};
 use self::trial::Trial;
 use crate::config::Location;
 use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
 use crate::links::Network;
+use crate::plan::{self, HostFacts};
+use crate::state::{Publisher, RecordWriter};
+
+use crate::state::ban_journal::Durability;
+use crate::state::{State, records, unix_millis};
 
 /// How often a file that could not be written is tried again.
 const STORAGE_RETRY: Duration = Duration::from_secs(5);
 
 struct Daemon {
     location: Location,
-    choice: Choice,
+    active: ActiveConfig,
     changes: Changes,
     trial: Option<Trial>,
-    unconfirmed: store::Unconfirmed,
+    unconfirmed: records::Unconfirmed,
     machine: Machine,
     exits: BTreeSet<Exit>,
     network: watch::Receiver<Network>,
-    survey: Survey,
+    host: HostFacts,
     refresher: Refresher,
     locator: Locator,
-    sources: Sources,
+    files: FileWatcher,
     bans: Bans,
     enforcer: Enforcer,
-    keeper: Keeper,
+    records: RecordWriter,
     clock: Clock,
     /// Neither exists in a dry run.
     listener: Option<Listener>,
@@ -86,7 +78,7 @@ struct Daemon {
     has_garbage: bool,
 }
 
-struct Inputs {
+struct Triggers {
     calls: mpsc::Receiver<Call>,
     hangup: Signal,
     terminate: Signal,
@@ -94,7 +86,7 @@ struct Inputs {
 }
 
 impl Daemon {
-    async fn serve(&mut self, mut inputs: Inputs) {
+    async fn serve(&mut self, mut triggers: Triggers) {
         let heartbeat = sd_notify::watchdog_enabled().map(|limit| limit / 2);
         let mut beat_at = heartbeat.map(|_| clock::now());
         loop {
@@ -116,43 +108,19 @@ impl Daemon {
             let is_changing = self.changes.is_busy();
             tokio::select! {
                 Ok(()) = self.network.changed() => self.observe(),
-                findings = self.locator.finished() => {
-                    let samples = self.locator.record(&findings, &self.choice.config.guard.policy.blocked_countries);
-                    self.publisher.iter_mut().for_each(Publisher::touch);
-                    self.tell(Event::Located(samples));
-                    self.has_garbage = true;
-                }
-                news = self.refresher.news() => {
-                    if self.refresher.record(news, &mut self.survey) {
-                        self.tell(Event::Hint);
-                    }
-                    self.observe();
-                }
+                findings = self.locator.finished() => self.located(&findings),
+                news = self.refresher.news() => self.refreshed(news),
                 disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
                 // Lists that are being loaded would overwrite one that is read again meanwhile.
-                changed = self.sources.changed(), if !is_changing => self.sources.refresh(&self.choice.config, changed),
-                prepared = self.changes.prepared() => {
-                    self.carry_out(prepared);
-                    self.has_garbage = true;
-                }
+                paths = self.files.changed(), if !is_changing => self.files_changed(paths),
+                prepared = self.changes.prepared() => self.carry_out(prepared),
                 reports = self.bans.reports() => self.count(&reports),
-                Some(call) = inputs.calls.recv() => self.answer(call),
-                was_suspended = self.clock.jumped() => {
-                    if was_suspended {
-                        info!("the host was suspended; checking the exit again");
-                        self.refresher.hurry();
-                    }
-                    self.enforcer.retime_bans();
-                    self.tell(if was_suspended { Event::Woke } else { Event::Tick });
-                }
-                () = sleep => {
-                    self.keeper.retry();
-                    self.bans.store(false, true);
-                    self.tell(Event::Tick);
-                }
-                _ = inputs.hangup.recv() => self.order(Change::Reload, None),
-                _ = inputs.terminate.recv() => break,
-                _ = inputs.interrupt.recv() => break,
+                Some(call) = triggers.calls.recv() => self.answer(call),
+                jump = self.clock.jumped() => self.clock_jumped(jump),
+                () = sleep => self.tick(),
+                _ = triggers.hangup.recv() => self.order(Change::Reload, None),
+                _ = triggers.terminate.recv() => break,
+                _ = triggers.interrupt.recv() => break,
             }
         }
         notify(Notice::Stopping);
@@ -163,15 +131,52 @@ impl Daemon {
         }
     }
 
+    fn located(&mut self, findings: &Findings) {
+        let samples = self.locator.record(findings, &self.active.config.guard.policy.blocked_countries);
+        if let Some(publisher) = &mut self.publisher {
+            publisher.touch();
+        }
+        self.tell(Event::Located(samples));
+        self.has_garbage = true;
+    }
+
+    fn refreshed(&mut self, news: News) {
+        if self.refresher.record(news, &mut self.host) {
+            self.tell(Event::Hint);
+        }
+        self.observe();
+    }
+
+    fn files_changed(&mut self, paths: Option<Vec<PathBuf>>) {
+        self.files.refresh(&self.active.config, &mut self.host, paths);
+    }
+
+    fn clock_jumped(&mut self, jump: Jump) {
+        self.enforcer.retime_bans();
+        if jump == Jump::Suspended {
+            info!("the host was suspended; checking the exit again");
+            self.refresher.hurry();
+            self.tell(Event::Woke);
+        } else {
+            self.tell(Event::Tick);
+        }
+    }
+
+    fn tick(&mut self) {
+        self.records.retry();
+        self.bans.store_or_retry(Durability::Written);
+        self.tell(Event::Tick);
+    }
+
     /// Gives the machine an event and carries out its effects. Returns why it refused, if it did.
     fn tell(&mut self, event: Event) -> Option<&'static str> {
         let mut refusal = None;
         for effect in self.machine.handle(event, clock::now()) {
             match effect {
                 Effect::Locate => {
-                    self.survey.read_resolvers();
-                    let paths = self.locator.complete(self.survey.paths(&self.choice.config.guard));
-                    self.locator.start(&self.choice.config, paths);
+                    self.host.read_resolvers();
+                    let paths = self.locator.complete(self.host.paths(&self.active.config.guard));
+                    self.locator.start(&self.active.config, paths);
                 }
                 Effect::Abandon => self.locator.abandon(),
                 Effect::Refuse(why) => refusal = Some(why),
@@ -181,10 +186,10 @@ impl Daemon {
     }
 
     fn observe(&mut self) {
-        let settings = &self.choice.config.guard;
-        let changed = self.survey.observe(settings, &self.network.borrow_and_update());
+        let settings = &self.active.config.guard;
+        let changed = self.host.observe(settings, &self.network.borrow_and_update());
         let exits =
-            self.locator.complete(self.survey.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
+            self.locator.complete(self.host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
         if exits != self.exits {
             self.exits = exits;
             self.locator.forget();
@@ -203,10 +208,10 @@ impl Daemon {
         if self.trial.as_ref().is_some_and(|trial| trial.until <= now) {
             self.revert_trial();
         }
-        let config = &self.choice.config;
-        let vpn_works = self.survey.tunnels.up().next().is_some() && self.locator.error.is_none();
+        let config = &self.active.config;
+        let vpn_works = self.host.tunnels.up().next().is_some() && self.locator.error.is_none();
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
-            .then(|| self.refresher.tend(config, &mut self.survey, vpn_works, now));
+            .then(|| self.refresher.tend(config, &mut self.host, vpn_works, now));
 
         let sweep_at = self.bans.sweep(now);
         self.enforce(now);
@@ -233,24 +238,23 @@ impl Daemon {
     }
 
     fn count(&mut self, reports: &[crate::bans::Report]) {
-        let (config, network) = (&self.choice.config, self.network.borrow());
-        if let Some((settings, conf)) = config.bans.as_ref().zip(self.sources.lists.bans.as_ref()) {
+        let (config, network) = (&self.active.config, self.network.borrow());
+        if let Some((settings, conf)) = config.bans.as_ref().zip(self.files.lists.bans.as_ref()) {
             let listed = self.never_banned();
             self.bans.count(reports, settings, conf, &Spared { listed, network: &network });
         }
     }
 
     fn never_banned(&self) -> crate::net::Addresses {
-        let config = &self.choice.config;
-        table::never_banned(config, &self.survey.surroundings(&config.guard.vpn))
+        plan::never_banned(&self.active.config, &self.host)
     }
 
     fn storage_failure(&self) -> Option<String> {
-        self.keeper.failure().or(self.bans.storage_error.as_ref()).cloned()
+        self.records.failure().or(self.bans.storage_error.as_ref()).cloned()
     }
 
     fn stance(&self) -> Stance {
-        let leads_everywhere = |index| self.survey.tunnels.default_routes().any(|route| route.link == index);
+        let leads_everywhere = |index| self.host.tunnels.default_routes().any(|route| route.link == index);
         Stance {
             mode: self.machine.mode(),
             passage: self.machine.passage(),
@@ -262,36 +266,30 @@ impl Daemon {
     }
 
     fn enforce(&mut self, now: Moment) {
-        let (config, sources) = (&self.choice.config, &self.sources);
-        let inputs = table::Inputs {
-            config,
-            lists: &sources.lists,
-            stance: &self.stance(),
-            surroundings: &self.survey.surroundings(&config.guard.vpn),
-            cgroups: &sources.cgroups,
-            ledger: &self.bans.ledger,
+        let inputs = plan::Inputs {
+            ban_shapes: self.bans.ledger.shapes().collect(),
             is_monitored: self.listener.as_ref().is_some_and(Listener::is_watched),
+            ..plan::Inputs::new(&self.active.config, &self.files.lists, &self.host, self.stance())
         };
         self.enforcer.enforce((!self.machine.is_off()).then_some(&inputs), now);
         self.enforcer.finish(&mut self.bans, now);
     }
 
     fn remember(&mut self) {
-        self.bans.store(false, false);
-        self.keeper.keep(&store::Switch { armed: self.machine.stays_armed() });
-        let paused_until =
-            self.machine.paused_until().map(|until| clock::unix_millis(self.clock.wall(until)));
+        self.bans.store();
+        self.records.save(&records::Switch { armed: self.machine.stays_armed() });
+        let paused_until = self.machine.paused_until().map(|until| unix_millis(self.clock.wall(until)));
         let (confirmed, memory) = self.confirmed();
-        self.keeper.keep(&store::Posture { memory, paused_until, guarded: confirmed.is_guarded() });
-        self.keeper.keep(&self.unconfirmed);
-        if let Some(source) = &self.choice.source {
+        self.records.save(&records::Posture { memory, paused_until, guarded: confirmed.is_guarded() });
+        self.records.save(&self.unconfirmed);
+        if let Some(source) = &self.active.source {
             let is_in_force = self.enforcer.has_taken_the_config() && !self.machine.is_off();
-            if is_in_force && !self.choice.is_outline && self.trial.is_none() {
-                self.keeper.keep(source);
+            if is_in_force && !self.active.is_outline && self.trial.is_none() {
+                self.records.save(source);
             }
-            self.keeper.keep(&self.survey.history);
+            self.records.save(&self.host.history);
             let providers = self.locator.book.borrow().clone();
-            self.keeper.keep(&store::Names { endpoints: self.survey.book.clone(), providers });
+            self.records.save(&records::Names { endpoints: self.host.book.clone(), providers });
         }
     }
 }

@@ -2,10 +2,10 @@
 
 use tracing::{error, info, warn};
 
-use super::state::{Fallback, Tunnel, timestamp};
-use super::{Daemon, Notice, State, notify};
+use super::{Daemon, Notice, notify};
 use crate::guard::Posture;
 use crate::links::LinkKind;
+use crate::state::{Fallback, State, Tunnel, timestamp};
 use crate::text::printable;
 
 impl Daemon {
@@ -37,13 +37,13 @@ impl Daemon {
             lookup_err: self.locator.error.clone(),
             config_err: self.config_errors(),
             bans: self.bans.ledger.ban_count(),
-            open: self.choice.config.guard.openings(),
+            open: self.active.config.guard.openings(),
             storage_err: self.storage_failure(),
             repairs: self.enforcer.repairs,
             tunnels: self.tunnels(),
             ..State::default()
         };
-        let (posture, settings) = (machine.posture(), &self.choice.config.guard);
+        let (posture, settings) = (machine.posture(), &self.active.config.guard);
         let switching_off = machine.reverts_at().map(|at| (at, Fallback::Off));
         let trial = switching_off.or(self.trial.as_ref().map(|trial| (trial.until, Fallback::EarlierConfig)));
         match &self.enforcer.result {
@@ -52,7 +52,7 @@ impl Daemon {
                 posture: Some(posture),
                 reason: self.reason(),
                 enforcing: !matches!(posture, Posture::Paused | Posture::Off),
-                endpoints: self.survey.endpoints(&settings.vpn).iter().map(ToString::to_string).collect(),
+                endpoints: self.host.endpoints(&settings.vpn).iter().map(ToString::to_string).collect(),
                 paused_until: machine.paused_until().map(wall),
                 resumes_to: machine.paused_until().map(|_| machine.resting_posture()),
                 reverts_at: trial.map(|(at, _)| wall(at)),
@@ -75,7 +75,7 @@ impl Daemon {
 
     /// Among several tunnels, the machine's reason does not say which is meant.
     fn reason(&self) -> String {
-        let (refused, tunnels) = (self.stance().refused, &self.survey.tunnels);
+        let (refused, tunnels) = (self.stance().refused, &self.host.tunnels);
         let names =
             tunnels.up().filter(|link| refused.contains(&link.index)).map(|link| printable(&link.name));
         match names.collect::<Vec<_>>().join(" and ") {
@@ -88,21 +88,21 @@ impl Daemon {
     }
 
     fn config_errors(&self) -> Option<String> {
-        let accounts = self.choice.config.missing_accounts.iter().filter(|missing| missing.is_an_error());
-        let errors: Vec<_> = (self.choice.error.clone().into_iter())
+        let accounts = self.active.config.missing_accounts.iter().filter(|missing| missing.is_an_error());
+        let errors: Vec<_> = (self.active.error.clone().into_iter())
             .chain(accounts.map(ToString::to_string))
-            .chain(self.sources.faults())
+            .chain(self.files.faults())
             .chain(self.bans.socket_error.clone())
             .collect();
         (!errors.is_empty()).then(|| errors.join("; "))
     }
 
     fn tunnels(&self) -> Vec<Tunnel> {
-        let settings = &self.choice.config.guard;
+        let settings = &self.active.config.guard;
         if !settings.policy.guards_vpn {
             return Vec::new();
         }
-        let (stance, links) = (self.stance(), &self.survey.tunnels.links);
+        let (stance, links) = (self.stance(), &self.host.tunnels.links);
         let is_passed = |index| stance.passes(index);
         let present = links.iter().map(|link| Tunnel {
             name: link.name.clone(),
@@ -123,8 +123,7 @@ impl Daemon {
         for gone in old.tunnels.iter().filter(|tunnel| tunnel.up && !is_up(new, &tunnel.name)) {
             info!("the tunnel {} is down", printable(&gone.name));
         }
-        for link in self.survey.tunnels.up().filter(|link| is_up(new, &link.name) && !is_up(old, &link.name))
-        {
+        for link in self.host.tunnels.up().filter(|link| is_up(new, &link.name) && !is_up(old, &link.name)) {
             info!("the tunnel {} is up", printable(&link.name));
             if matches!(link.kind, LinkKind::Other | LinkKind::Bridge) {
                 warn!(
@@ -133,7 +132,7 @@ impl Daemon {
                 );
             }
         }
-        if self.choice.config.guard.policy.verifies_tunnels() {
+        if self.active.config.guard.policy.verifies_tunnels() {
             for tunnel in new.tunnels.iter().filter(|tunnel| tunnel.passed && !old.tunnels.contains(tunnel)) {
                 info!("the tunnel {} is verified and carries traffic", printable(&tunnel.name));
             }

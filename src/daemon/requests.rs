@@ -4,17 +4,21 @@ use std::time::Duration;
 
 use tracing::info;
 
-use super::bans::{self, Spared};
+use super::Daemon;
+use super::bans::Spared;
 use super::changes::Change;
-use super::control::{Call, Reply, Request};
-use super::features::Feature;
-use super::store::Switch;
-use super::{Daemon, Failure};
+use super::listener::Call;
 use crate::bans::{Evidence, Report, Service, Target};
 use crate::guard::{Command, Event};
 use crate::net::{Addresses, Transport};
+use crate::plan::features::Feature;
+use crate::state::Failure;
+use crate::state::control::{Reply, Request};
+use crate::state::records::Switch;
 use crate::text::show_duration;
 use ipnet::IpNet;
+
+use crate::state::ban_journal::{self, Durability};
 
 /// Far beyond any use, and short enough for every clock's arithmetic.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
@@ -85,14 +89,14 @@ impl Daemon {
 
     /// Returns its warnings.
     pub(super) fn command(&mut self, command: Command) -> Result<Vec<String>, Failure> {
-        let policy = &self.choice.config.guard.policy;
+        let policy = &self.active.config.guard.policy;
         let was_guarding = self.machine.stays_armed() && (policy.guards_vpn || policy.checks_exits());
         let longest = policy.pause_max;
         if let Some(why) = self.tell(Event::Command(command)) {
             return Err(Failure::new(why));
         }
         if matches!(command, Command::Panic | Command::Arm { .. }) {
-            self.keeper.doubt::<Switch>();
+            self.records.forget::<Switch>();
         }
         let warning = match command {
             Command::Pause(length) if length > longest => {
@@ -107,7 +111,7 @@ impl Daemon {
             Command::Panic => {
                 self.cancel_arming();
                 self.revert_trial();
-                self.survey.history.forget_the_past();
+                self.host.history.forget_the_past();
                 self.observe();
                 self.locator.forget();
                 None
@@ -119,15 +123,15 @@ impl Daemon {
 
     /// The rules know the cgroup before the process is in it.
     fn admit(&mut self, name: &str, process: Option<u32>) -> Result<Vec<String>, Failure> {
-        let app = self.choice.config.firewall.exec_app(name).map_err(Failure::usage)?.clone();
+        let app = self.active.config.firewall.exec_app(name).map_err(Failure::usage)?.clone();
         let process = process.ok_or_else(|| Failure::new("the caller is in another PID namespace"))?;
-        self.sources.follow(&self.choice.config, true);
+        self.files.follow(&self.active.config, &mut self.host);
         self.settle();
         let is_needed = |feature| matches!(feature, Feature::Rules | Feature::Cgroups);
         if self.enforcer.not_in_force.iter().any(|lacking| is_needed(lacking.feature)) {
             return Err(Failure::new("the application's rules are not in force, so it is not started"));
         }
-        self.sources
+        self.files
             .admit(&app, process)
             .map_err(|error| Failure::new(format!("cannot enter the application's cgroup: {error}")))?;
         Ok(self.machine.is_off().then(|| "dezhban is off, so no rule applies".into()).into_iter().collect())
@@ -153,7 +157,9 @@ impl Daemon {
                 "{network} is never banned: it is loopback, this host's own, a VPN server, or in bans.never"
             )
         };
-        if let (Some(first), true) = (refused.first(), networks.is_empty()) {
+        if let Some(first) = refused.first()
+            && networks.is_empty()
+        {
             return Err(Failure::new(why(first)));
         }
         let services: Vec<_> =
@@ -162,21 +168,21 @@ impl Daemon {
             .iter()
             .flat_map(|network| services.iter().map(|&service| Target { network: network.trunc(), service }))
             .collect();
-        self.bans.ledger.ban(&targets, seconds, bans::now()).map_err(Failure::new)?;
-        self.bans.store(true, true);
+        self.bans.ledger.ban(&targets, seconds, ban_journal::now()).map_err(Failure::new)?;
+        self.bans.store_or_retry(Durability::Synced);
         *count = networks.len();
         info!("bans added by hand: {count}");
         Ok(refused.iter().take(20).map(why).collect())
     }
 
     fn unban(&mut self, networks: Vec<IpNet>, services: &[Service]) -> usize {
-        let (within, now): (Addresses, _) = (networks.into_iter().collect(), bans::now());
+        let (within, now): (Addresses, _) = (networks.into_iter().collect(), ban_journal::now());
         self.bans.ledger.remove(|key, entry| key.ends(entry) <= now);
         let lifted = self.bans.ledger.remove(|key, _| {
             within.includes(key.target.network)
                 && (services.is_empty() || key.target.service.is_some_and(|s| services.contains(&s)))
         });
-        self.bans.store(true, true);
+        self.bans.store_or_retry(Durability::Synced);
         info!("bans lifted by hand: {lifted}");
         lifted
     }

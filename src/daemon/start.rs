@@ -7,18 +7,20 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::info;
 
-use super::store::{Names, Unconfirmed};
 use super::{
-    Bans, Changes, Choice, Clock, Context, Daemon, Enforcer, Failure, Inputs, Keeper, Listener, Locator,
-    Notice, Publisher, Refresher, Sources, State, Store, Survey, clock, endpoints, loading, lock, log,
-    notify, recall, systemd,
+    ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, Refresher,
+    Triggers, clock, loading, log, notify, resume, systemd,
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
-use crate::host::firewalls;
 use crate::kernel::{Kernel, Object};
-use crate::links;
 use crate::net::Country;
+use crate::plan::HostFacts;
+use crate::state::records::{Names, Unconfirmed};
+use crate::state::{Context, Failure, Publisher, RecordWriter, State, Store, lock};
+use crate::{links, other_firewalls};
+
+use crate::host::names;
 
 pub struct Options {
     pub dry_run: bool,
@@ -31,7 +33,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let location = Location(location.0.map(|path| std::path::absolute(&path).unwrap_or(path)));
     let listen = |kind| signal(kind).cannot("handle signals");
     let (calls_in, calls) = mpsc::channel(16);
-    let inputs = Inputs {
+    let triggers = Triggers {
         calls,
         hangup: listen(SignalKind::hangup())?,
         terminate: listen(SignalKind::terminate())?,
@@ -40,7 +42,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
 
     let store = (!options.dry_run).then(Store::from_environment);
     let (mut kernel, mut _claim, mut unconfirmed) = (None, None, Unconfirmed::default());
-    let (choice, resumed, has_table) = match &store {
+    let (active, resumed, has_table) = match &store {
         Some(store) => {
             let kernel = kernel.insert(Kernel::open().cannot("reach nftables")?);
             // To those who cannot run the daemon anyway, a fault in the config is the more useful news.
@@ -55,45 +57,42 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Set(guard::REFUSED.into()),
             ];
             let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
-            unconfirmed = recall::learnt(Some(store));
-            let choice = recall::config(&location, store, &unconfirmed, !tables.is_empty())?;
-            if choice.error.is_none() {
+            unconfirmed = resume::learnt(Some(store));
+            let active = resume::config(&location, store, &unconfirmed, !tables.is_empty())?;
+            if active.error.is_none() {
                 unconfirmed = Unconfirmed::default();
             }
-            let resumed = recall::stance(store, tables.first(), &choice.config.guard.policy);
+            let resumed = resume::stance(store, tables.first(), &active.config.guard.policy);
             let has_guard = tables.iter().any(|table| table.last_comment(guard::OUTPUT).is_some());
-            let has_table = has_guard || !tables.is_empty() && !choice.config.guard.policy.guards_vpn;
-            (choice, resumed, has_table)
+            let has_table = has_guard || !tables.is_empty() && !active.config.guard.policy.guards_vpn;
+            (active, resumed, has_table)
         }
-        None => (Choice { config: location.load()?, ..Choice::default() }, Resumed::default(), true),
+        None => {
+            (ActiveConfig { config: location.load()?, ..ActiveConfig::default() }, Resumed::default(), true)
+        }
     };
-    let settings = &choice.config.guard;
-    log::set_level(choice.config.log_level);
+    let settings = &active.config.guard;
+    log::set_level(active.config.log_level);
     info!("dezhban {} starts{}", env!("CARGO_PKG_VERSION"), if options.dry_run { " a dry run" } else { "" });
 
-    let names: Names = recall::learnt(store.as_ref());
+    let names: Names = resume::learnt(store.as_ref());
     let locator = Locator::new(store.as_ref().map(|_| PROBE_MARK), names.providers, options.simulated);
     let network = links::follow().await.cannot("read the links")?;
-    let mut survey = Survey::default();
-    survey.book = names.endpoints;
-    survey.history = recall::learnt(store.as_ref());
-    survey.observe(settings, &network.borrow());
+    let mut host = HostFacts::remembering(names.endpoints, resume::learnt(store.as_ref()));
+    host.observe(settings, &network.borrow());
     if resumed.off {
-        survey.history.forget_the_past();
+        host.history.forget_the_past();
     }
     // Before the first commit, which would otherwise cut a working tunnel. At boot there is none to wait for.
-    survey.read_resolvers();
-    let peers = endpoints::live_peers(&settings.vpn, &survey.tunnels).await;
-    survey.learn_peers(&settings.vpn, peers);
-    if settings.policy.guards_vpn && !has_table && !resumed.off && survey.lacks_a_live_server(&settings.vpn) {
-        endpoints::resolve_into(
-            &mut survey.book,
-            settings.vpn.endpoint_names().into_iter().cloned().collect(),
-        )
-        .await;
+    host.read_resolvers();
+    let peers = host.live_peers(&settings.vpn).await;
+    host.learn_peers(&settings.vpn, peers);
+    if settings.policy.guards_vpn && !has_table && !resumed.off && host.lacks_a_live_server(&settings.vpn) {
+        names::resolve_into(&mut host.book, settings.vpn.endpoint_names().into_iter().cloned().collect())
+            .await;
     }
     let exits: BTreeSet<_> =
-        locator.complete(survey.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
+        locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
 
     let listener =
         store.as_ref().map(|store| Listener::open(store, calls_in).cannot("open the control socket"));
@@ -103,9 +102,9 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         clock: Clock::new().cannot("watch the clock")?,
         listener: listener.transpose()?,
         publisher: store.as_ref().map(Publisher::new),
-        sources: Sources::default(),
+        files: if options.dry_run { FileWatcher::for_dry_run() } else { FileWatcher::default() },
         bans: Bans::new(None),
-        keeper: Keeper::new(store.clone()),
+        records: RecordWriter::new(store.clone()),
         changes: Changes::default(),
         trial: None,
         unconfirmed,
@@ -114,10 +113,10 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         publish_failed: false,
         has_garbage: false,
         location,
-        choice,
+        active,
         exits,
         network,
-        survey,
+        host,
         locator,
     };
     // The guard waits for no compiler, account, list or ban. Where an earlier daemon's rules are in force, they
@@ -127,7 +126,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     }
     let loaded = systemd::while_busy(|| {
         daemon.bans = Bans::new(store.as_ref());
-        loading::at_start(&daemon.choice, store.as_ref())
+        loading::at_start(&daemon.active, store.as_ref())
     });
     daemon.adopt(loaded?);
     daemon.settle();
@@ -135,8 +134,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     daemon.enforcer.result.clone().map_err(Failure::new)?;
     notify(Notice::Ready);
     // In the background: early in a boot, D-Bus starts only after we are ready.
-    std::thread::spawn(|| info!("{}", firewalls::detect()));
-    daemon.serve(inputs).await;
+    std::thread::spawn(|| info!("{}", other_firewalls::detect()));
+    daemon.serve(triggers).await;
     Ok(())
 }
 

@@ -19,7 +19,8 @@ pub enum Notice {
 
 enum Letter {
     Notice(Notice),
-    Busy(bool),
+    Busy,
+    Idle,
 }
 
 static OUTBOX: LazyLock<Option<Sender<Letter>>> = LazyLock::new(|| {
@@ -36,9 +37,9 @@ pub fn notify(notice: Notice) {
 
 /// Runs a job that may keep the loop from the watchdog, such as loading a million ranges, and has it fed meanwhile.
 pub fn while_busy<T>(job: impl FnOnce() -> T) -> T {
-    post(Letter::Busy(true));
+    post(Letter::Busy);
     let result = job();
-    post(Letter::Busy(false));
+    post(Letter::Idle);
     result
 }
 
@@ -54,7 +55,8 @@ fn deliver(letters: &Receiver<Letter>) {
         let patience = interval.filter(|_| busy_since.is_some_and(|since| since.elapsed() < LONGEST_JOB));
         match letters.recv_timeout(patience.unwrap_or(Duration::MAX)) {
             Ok(Letter::Notice(notice)) => send(notice),
-            Ok(Letter::Busy(is_busy)) => busy_since = is_busy.then(Instant::now),
+            Ok(Letter::Busy) => busy_since = Some(Instant::now()),
+            Ok(Letter::Idle) => busy_since = None,
             Err(RecvTimeoutError::Timeout) => send(Notice::Watchdog),
             Err(RecvTimeoutError::Disconnected) => return,
         }

@@ -120,7 +120,9 @@ impl Firewall {
             rules.extend(by_direction(first, replies, |view| Verdict::Goto(view.name("judge"))));
             table.add_base_chain(name, Base { hook, priority: -10, closed: false }, rules);
         }
-        VIEWS.into_iter().for_each(|view| self.add_judging(&mut table, view, runtime));
+        for view in VIEWS {
+            self.add_judging(&mut table, view, runtime);
+        }
         for direction in [Direction::Out, Direction::In] {
             let rules =
                 vec![Rule::new([], Verdict::Label(label(direction)), "judged"), Rule::accept([], "allowed")];

@@ -46,7 +46,8 @@ impl<'a> Flattener<'a> {
 
     pub fn flatten(&mut self, roots: &[usize]) -> Result<Vec<Entry>, TooComplex> {
         let mut entries = Vec::new();
-        (self.passed, self.undecided) = (BTreeMap::new(), YES);
+        self.passed = BTreeMap::new();
+        self.undecided = YES;
         roots.iter().try_for_each(|&id| self.unroll(id, YES, &mut entries))?;
         Ok(entries)
     }

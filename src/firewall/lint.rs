@@ -8,7 +8,7 @@ use super::{Remark, Rule};
 impl Filter {
     pub(super) fn traps(&self) -> Vec<Remark> {
         let mut remarks = Vec::new();
-        self.find_traps(false, &mut remarks);
+        self.find_traps(None, &mut remarks);
         remarks
     }
 
@@ -19,7 +19,8 @@ impl Filter {
         })
     }
 
-    fn find_traps(&self, is_inbound: bool, remarks: &mut Vec<Remark>) {
+    /// `direction` is the one that an enclosing line has named.
+    fn find_traps(&self, direction: Option<Direction>, remarks: &mut Vec<Remark>) {
         let remark = |line: &Line, message: &str| Remark {
             line: line.number,
             column: line.column,
@@ -34,7 +35,7 @@ impl Filter {
         }
         for line in &self.lines {
             let tests = || line.terms.iter().filter(|term| !term.negated).map(|term| &term.test);
-            let is_inbound = is_inbound
+            let is_inbound = direction == Some(Direction::In)
                 || tests().any(|test| matches!(test, Test::Direction(only) if only == &[Direction::In]));
             let has_port = |wanted| {
                 tests().any(|test| matches!(test, Test::Port { end, list: Some(_), .. } if *end == wanted))
@@ -46,7 +47,7 @@ impl Filter {
             }
             for term in &line.terms {
                 if let Test::Group(group) = &term.test {
-                    group.find_traps(is_inbound, remarks);
+                    group.find_traps(is_inbound.then_some(Direction::In), remarks);
                 }
             }
         }
@@ -97,7 +98,9 @@ fn together_match_everything(lines: &[&Line]) -> bool {
     [View::OUTBOUND, View::INBOUND].into_iter().any(|view| {
         let mut decider = Decider { diagram: Diagram::default(), view, profiles: &profiles };
         let mut misses: Vec<_> = lines.iter().map(|line| decider.line(line, &rule)).collect();
-        misses.iter_mut().for_each(|node| *node = decider.diagram.not(*node));
+        for node in &mut misses {
+            *node = decider.diagram.not(*node);
+        }
         misses.retain(|&missed| missed != Node::Miss && missed != YES);
         decider.diagram.all(&misses) == Node::Miss
     })

@@ -54,7 +54,10 @@ pub struct Path {
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}", self.family)?;
-        self.link.as_ref().map_or(Ok(()), |link| write!(f, " on {}", crate::text::printable(link)))
+        if let Some(link) = &self.link {
+            write!(f, " on {}", crate::text::printable(link))?;
+        }
+        Ok(())
     }
 }
 

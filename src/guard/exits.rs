@@ -90,7 +90,9 @@ impl Judge {
 
     /// Takes over what an earlier daemon had verified.
     pub fn trust(&mut self, indexes: &BTreeSet<u32>) {
-        self.exits.iter_mut().for_each(|(exit, standing)| standing.verified |= indexes.contains(&exit.index));
+        for (exit, standing) in &mut self.exits {
+            standing.verified |= indexes.contains(&exit.index);
+        }
     }
 
     /// Takes over what an earlier daemon had refused.
@@ -130,12 +132,15 @@ impl Judge {
     }
 
     pub fn ask(&mut self, now: Moment) {
-        (self.due, self.last_asked, self.outdated) = (None, Some(now), false);
+        self.due = None;
+        self.last_asked = Some(now);
+        self.outdated = false;
     }
 
     /// Gives up any lookup under way and starts over at once.
     fn restart(&mut self, now: Moment) {
-        (self.due, self.hurried) = (Some(now), true);
+        self.due = Some(now);
+        self.hurried = true;
         // Readings of an exit that has gone may help to close, so that a flapping link is still cut,
         // but never to open.
         if self.verdict != Verdict::Allowed {
@@ -146,7 +151,8 @@ impl Judge {
     pub fn adopt(&mut self, policy: &Policy, now: Moment) {
         let moot = !policy.checks_exits() || self.verdict == Verdict::Unknown && !policy.fail_closed;
         if moot && !policy.sealed {
-            (self.verdict, self.streak) = (Verdict::Allowed, 0);
+            self.verdict = Verdict::Allowed;
+            self.streak = 0;
         }
         for standing in self.exits.values_mut() {
             standing.allowed_in_a_row = 0;
@@ -263,7 +269,8 @@ impl Judge {
         }
         self.streak += 1;
         if self.streak >= policy.hysteresis {
-            (self.verdict, self.streak) = (reading, 0);
+            self.verdict = reading;
+            self.streak = 0;
             if reading != Verdict::Allowed {
                 for standing in self.exits.values_mut() {
                     standing.verified = false;

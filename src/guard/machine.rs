@@ -149,7 +149,10 @@ impl Machine {
                 self.switch = revert_after.map_or(Switch::Armed, |trial| Switch::Trial(now + trial));
             }
             _ if self.is_off() => return Err("dezhban is off; run `dezhban arm` first"),
-            Command::Block => (self.manual_block, self.paused_until) = (true, None),
+            Command::Block => {
+                self.manual_block = true;
+                self.paused_until = None;
+            }
             Command::Unblock => self.manual_block = false,
             Command::Pause(_) if self.policy.pause_max.is_zero() => {
                 return Err("pausing is switched off: vpn.pauseMax is 0");
@@ -161,7 +164,9 @@ impl Machine {
     }
 
     fn switch_off(&mut self, how: Switch, now: Moment) {
-        (self.switch, self.manual_block, self.paused_until) = (how, false, None);
+        self.switch = how;
+        self.manual_block = false;
+        self.paused_until = None;
         self.judge.distrust(now);
     }
 

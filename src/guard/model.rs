@@ -74,9 +74,11 @@ impl Model {
                 }
                 let any = |code| samples.iter().any(|(_, sample)| *sample == located(code));
                 if any("IR") {
-                    (self.allowed, self.forbidden_in_a_row) = (0, self.forbidden_in_a_row + 1);
+                    self.allowed = 0;
+                    self.forbidden_in_a_row += 1;
                 } else if any("DE") {
-                    (self.allowed, self.forbidden_in_a_row) = (self.allowed + 1, 0);
+                    self.allowed += 1;
+                    self.forbidden_in_a_row = 0;
                 }
             }
             Event::Command(Command::Panic) => self.may_be_off_from = Some(now),
@@ -87,7 +89,8 @@ impl Model {
                 self.may_be_paused_until = now + *length.min(&policy.pause_max)
             }
             Event::Command(Command::Block) => {
-                (self.blocked_by_hand, self.may_be_paused_until) = (!is_off, now)
+                self.blocked_by_hand = !is_off;
+                self.may_be_paused_until = now;
             }
             Event::Command(Command::Unblock) => self.blocked_by_hand = false,
             Event::Command(Command::Resume) => self.may_be_paused_until = now,

@@ -247,21 +247,20 @@ pub fn local_network(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
 /// The passes, and those for the replies that guests get.
 pub fn allowlist(table: &mut Ruleset, allowlist: &Allowlist) -> (Vec<Rule>, Vec<Rule>) {
     let (mut rules, mut replies) = (Vec::new(), Vec::new());
-    for (stem, addresses, only_dns) in
-        [("allowed_dns", &allowlist.dns, true), ("allowed_hosts", &allowlist.hosts, false)]
-    {
-        for family in Family::BOTH.into_iter().filter(|&family| !addresses.of(family).is_empty()) {
-            let set = range_set(table, stem, family, addresses);
-            let towards = || Field::Destination(family).within(&set);
-            if only_dns {
-                rules.extend(
-                    Transport::BOTH.map(|t| Rule::accept([towards(), to_port(t, DNS)], "allowlist.dns")),
-                );
-            } else {
-                rules.push(Rule::accept([towards()], "allowlist.hosts"));
-            }
-            replies.push(Rule::accept([Field::Source(family).within(&set), reply()], "replies to guests"));
-        }
+    let mut sets = |stem, addresses: &Addresses| {
+        let families = Family::BOTH.into_iter().filter(|&family| !addresses.of(family).is_empty());
+        families.map(|family| (family, range_set(table, stem, family, addresses))).collect::<Vec<_>>()
+    };
+    let (resolvers, hosts) = (sets("allowed_dns", &allowlist.dns), sets("allowed_hosts", &allowlist.hosts));
+    for (family, set) in &resolvers {
+        let towards = || Field::Destination(*family).within(set);
+        rules.extend(Transport::BOTH.map(|t| Rule::accept([towards(), to_port(t, DNS)], "allowlist.dns")));
+    }
+    for (family, set) in &hosts {
+        rules.push(Rule::accept([Field::Destination(*family).within(set)], "allowlist.hosts"));
+    }
+    for (family, set) in resolvers.iter().chain(&hosts) {
+        replies.push(Rule::accept([Field::Source(*family).within(set), reply()], "replies to guests"));
     }
     (rules, replies)
 }

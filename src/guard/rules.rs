@@ -75,7 +75,9 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
         passes::dns_by_name(table, "exempt_names", names, Resolvers::All(around)),
     ];
     let mut from_servers = passes::endpoints(table, vpn, &around.endpoints, Way::Arriving);
-    from_servers.iter_mut().for_each(|rule| rule.matches.push(reply()));
+    for rule in &mut from_servers {
+        rule.matches.push(reply());
+    }
     table.add_chain("exempt_out", leaving.concat());
     table.add_chain("exempt_in", [from_servers, passes::arriving_upkeep()].concat());
     exempt

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::Mode;
 use crate::firewall::Exceptions;
 use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern};
 
@@ -78,6 +79,10 @@ impl Policy {
     /// With no country refused there is nothing to ask a provider.
     pub fn checks_exits(&self) -> bool {
         !self.blocked_countries.is_empty()
+    }
+
+    pub fn mode_at_rest(&self) -> Mode {
+        if self.guards_vpn { Mode::Guard } else { Mode::Legacy }
     }
 
     pub fn verifies_tunnels(&self) -> bool {

@@ -1,22 +1,19 @@
-//! What the host itself knows: its accounts, resolvers, cgroups, sockets, VPN clients and other firewalls.
+//! Facts from the host itself: its accounts, resolvers, cgroups, sockets, services and VPN clients.
 
 pub mod accounts;
 mod bus;
 pub mod cgroups;
-pub mod clients;
-pub mod doctor;
+pub mod echo;
 pub mod files;
-pub mod firewalls;
 pub mod folders;
 pub mod mounts;
 pub mod name_servers;
 pub mod names;
-pub mod next_boot;
 pub mod processes;
 pub mod resolvers;
-pub mod saved_rules;
 pub mod service;
 pub mod sockets;
 pub mod ssh;
 pub mod units;
+pub mod vpn_clients;
 pub mod wireguard;

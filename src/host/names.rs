@@ -3,13 +3,35 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use futures::StreamExt;
+use futures::stream::LocalBoxStream;
 use serde::{Deserialize, Serialize};
 
 use crate::net::HostName;
 
 const MOST_ADDRESSES: usize = 64;
+const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
+const QUERIES_AT_ONCE: usize = 4;
+
+pub type Resolved = (HostName, io::Result<Vec<IpAddr>>);
+
+pub fn resolve_all(names: Vec<HostName>) -> LocalBoxStream<'static, Resolved> {
+    let answered = |name: HostName| async move {
+        let answer = resolve(&name).await;
+        (name, answer)
+    };
+    futures::stream::iter(names).map(answered).buffer_unordered(QUERIES_AT_ONCE).boxed_local()
+}
+
+/// Adds to `book` the answers that come in time.
+pub async fn resolve_into(book: &mut AddressBook, names: Vec<HostName>) {
+    let (mut answers, deadline) = (resolve_all(names), tokio::time::Instant::now() + RESOLVER_PATIENCE);
+    while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
+        book.add(&name, &answer.unwrap_or_default());
+    }
+}
 
 /// Asks the way a VPN client would, so that `/etc/hosts` and a caching stub give both the same answer.
 pub async fn resolve(name: &HostName) -> io::Result<Vec<IpAddr>> {

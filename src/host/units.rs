@@ -42,13 +42,15 @@ impl Systemd {
 
     pub fn enable(&mut self, unit: &str) -> io::Result<()> {
         let mut call = manager("EnableUnitFiles");
-        call.body.push_param3(&[unit][..], false, false).map_err(other)?;
+        let (until_reboot, replacing_others) = (false, false);
+        call.body.push_param3(&[unit][..], until_reboot, replacing_others).map_err(other)?;
         self.0.send(call).and_then(|_| self.reload())
     }
 
     pub fn disable(&mut self, unit: &str) -> io::Result<()> {
         let mut call = manager("DisableUnitFiles");
-        call.body.push_param2(&[unit][..], false).map_err(other)?;
+        let until_reboot = false;
+        call.body.push_param2(&[unit][..], until_reboot).map_err(other)?;
         self.0.send(call).map(drop)
     }
 

@@ -1,5 +1,6 @@
 //! Asks WireGuard where its peers are. Its replies hold keys too; only the endpoints are read.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
 use std::net::SocketAddr;
@@ -22,6 +23,20 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const GENERIC_HEADER: usize = 4;
 const WGDEVICE_A_PEERS: u16 = 8;
 const WGPEER_A_ENDPOINT: u16 = 4;
+
+/// `None` if a link could not be asked, so that its peers are not forgotten for that.
+pub async fn peers_of(links: Vec<Link>) -> Option<BTreeSet<SocketAddr>> {
+    let mut peers = BTreeSet::new();
+    for link in links {
+        peers.extend(
+            self::peers(&link)
+                .await
+                .inspect_err(|error| tracing::debug!("cannot ask WireGuard: {error}"))
+                .ok()?,
+        );
+    }
+    Some(peers)
+}
 
 /// Empty for a link that is not WireGuard's.
 pub async fn peers(link: &Link) -> io::Result<Vec<SocketAddr>> {

@@ -87,7 +87,9 @@ impl Batch {
     }
 
     fn push_all(&mut self, add: impl FnOnce(&mut rustables::Batch)) {
-        encoded(add).iter().for_each(|message| self.push(message));
+        for message in &encoded(add) {
+            self.push(message);
+        }
     }
 
     /// Creates the table, or takes over an orphaned one that has the same flags.
@@ -121,7 +123,9 @@ impl Batch {
     }
 
     pub fn add_rules(&mut self, table: &str, chain: &Chain) {
-        rule_messages(table, chain).iter().for_each(|message| self.push(message));
+        for message in &rule_messages(table, chain) {
+            self.push(message);
+        }
     }
 
     pub fn add_set(&mut self, table: &str, name: &str, set: &Set) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rustables::sys;
 
-use super::Place;
+use super::TableSpec;
 use super::batch::{Batch, rule_messages};
 use super::elements::{Definition, Element, elements};
 use super::held::{Held, HeldChain, Object};
@@ -24,6 +24,13 @@ pub struct Delta<'a> {
     policies_hold: bool,
     stray_chains: Vec<String>,
     stray_sets: Vec<String>,
+}
+
+/// What to take a set for whose elements were not read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum UnreadSets {
+    AreRight,
+    MayDiffer,
 }
 
 enum Was<'a> {
@@ -58,15 +65,15 @@ impl<'a> Delta<'a> {
         Some(delta)
     }
 
-    /// From what was read back. A set whose elements were not read differs unless `trust_unread`.
-    pub fn against(held: &Held, new: &'a Ruleset, place: Place, trust_unread: bool) -> Option<Self> {
+    /// From what was read back.
+    pub fn against(held: &Held, new: &'a Ruleset, spec: TableSpec, unread: UnreadSets) -> Option<Self> {
         let mut delta = Self::default();
         for chain in &new.chains {
-            let hook = chain.base.map(|base| (base.hook as u32, base.priority + place.priority_shift));
+            let hook = chain.base.map(|base| (base.hook as u32, base.priority + spec.priority_shift));
             match held.chains.get(&chain.name) {
                 None => delta.chains.push((chain, false)),
                 Some(held) if held.hook != hook => return None,
-                Some(held) if !same_chain(held, chain, place) => delta.chains.push((chain, true)),
+                Some(held) if !same_chain(held, chain, spec) => delta.chains.push((chain, true)),
                 Some(_) => {}
             }
         }
@@ -81,7 +88,9 @@ impl<'a> Delta<'a> {
                     if held
                         .elements
                         .as_ref()
-                        .map_or(trust_unread || set.is_kept(), |held| same_elements(held, set)) => {}
+                        .map_or(unread == UnreadSets::AreRight || set.is_kept(), |held| {
+                            same_elements(held, set)
+                        }) => {}
                 Some(_) => delta.sets.push((name, set, Was::Unknown)),
             }
         }
@@ -106,11 +115,11 @@ impl<'a> Delta<'a> {
     }
 
     /// Moves the making of new interval sets into a batch to be sent beforehand.
-    pub fn prepare(&mut self, place: Place, earlier: &mut Batch) {
+    pub fn prepare(&mut self, spec: TableSpec, earlier: &mut Batch) {
         self.sets.retain(|(name, set, was)| {
             let is_new_interval_set = matches!((set, was), (Set::Ranges(..), Was::Absent));
             if is_new_interval_set {
-                write_set(earlier, place.table, name, set, was);
+                write_set(earlier, spec.table, name, set, was);
             }
             !is_new_interval_set
         });
@@ -118,29 +127,37 @@ impl<'a> Delta<'a> {
 
     /// Moves the making of every new set and inner chain into a batch to be sent beforehand. No packet meets them
     /// until a base chain leads there, so that batch may be sent in pieces.
-    pub fn prepare_all(&mut self, place: Place, earlier: &mut Batch) {
+    pub fn prepare_all(&mut self, spec: TableSpec, earlier: &mut Batch) {
         let is_new_inner_chain = |(chain, exists): &mut (&Chain, bool)| !*exists && chain.base.is_none();
         let new = Self {
             chains: self.chains.extract_if(.., is_new_inner_chain).collect(),
             sets: self.sets.extract_if(.., |(_, _, was)| matches!(was, Was::Absent)).collect(),
             ..Self::default()
         };
-        new.write(place, earlier);
+        new.write(spec, earlier);
     }
 
-    pub fn write(&self, place: Place, batch: &mut Batch) {
-        let table = place.table;
+    pub fn write(&self, spec: TableSpec, batch: &mut Batch) {
+        let table = spec.table;
         // Nothing can be deleted while a rule refers to it.
         let changed = self.chains.iter().filter(|(_, exists)| *exists);
         for chain in changed.map(|(chain, _)| &chain.name).chain(&self.stray_chains) {
             batch.flush_chain(table, chain);
         }
-        self.stray_sets.iter().for_each(|set| batch.delete_set(table, set));
-        self.stray_chains.iter().for_each(|chain| batch.delete_chain(table, chain));
-        self.sets.iter().for_each(|(name, set, was)| write_set(batch, table, name, set, was));
+        for set in &self.stray_sets {
+            batch.delete_set(table, set);
+        }
+        for chain in &self.stray_chains {
+            batch.delete_chain(table, chain);
+        }
+        for (name, set, was) in &self.sets {
+            write_set(batch, table, name, set, was);
+        }
         let declared = self.chains.iter().filter(|(_, exists)| !(*exists && self.policies_hold));
-        declared.for_each(|(chain, _)| batch.add_chain(table, chain, place.priority_shift));
-        self.chains.iter().for_each(|(chain, _)| batch.add_rules(table, chain));
+        declared.for_each(|(chain, _)| batch.add_chain(table, chain, spec.priority_shift));
+        for (chain, _) in &self.chains {
+            batch.add_rules(table, chain);
+        }
     }
 }
 
@@ -157,10 +174,10 @@ fn write_set(batch: &mut Batch, table: &str, name: &str, set: &Set, was: &Was) {
     batch.add_elements(table, name, elements(set));
 }
 
-fn same_chain(held: &HeldChain, chain: &Chain, place: Place) -> bool {
+fn same_chain(held: &HeldChain, chain: &Chain, spec: TableSpec) -> bool {
     let same_rules = |held: &Vec<Vec<u8>>| {
         held.len() == chain.rules.len()
-            && rule_messages(place.table, chain)
+            && rule_messages(spec.table, chain)
                 .iter()
                 .zip(held)
                 .all(|(sent, held)| same_rule(&sent[HEADERS..], held))

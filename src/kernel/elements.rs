@@ -105,18 +105,17 @@ pub fn elements(set: &Set) -> Box<dyn Iterator<Item = Element> + '_> {
         }
         Set::Ranges(kind, ranges) => {
             let unused = 16 - kind.length();
-            let edge = move |number: u128, ends_range| Element {
+            let start = move |number: u128| Element {
                 key: number.to_be_bytes()[unused..].into(),
-                ends_range,
+                ends_range: false,
                 time_left: None,
             };
+            let end = move |number| Element { ends_range: true, ..start(number) };
             let highest = kind.highest();
             let ranges = ranges.as_slice();
-            let floor = ranges.first().filter(|(first, _)| *first > 0).map(|_| edge(0, true));
+            let floor = ranges.first().filter(|(first, _)| *first > 0).map(|_| end(0));
             Box::new(floor.into_iter().chain(ranges.iter().flat_map(move |&(first, last)| {
-                [Some(edge(first, false)), (last < highest).then(|| edge(last + 1, true))]
-                    .into_iter()
-                    .flatten()
+                [Some(start(first)), (last < highest).then(|| end(last + 1))].into_iter().flatten()
             })))
         }
     }

@@ -47,7 +47,9 @@ const SOCKET_CGROUP: u32 = 3;
 impl Program {
     pub fn of(rule: &Rule) -> Self {
         let mut program = Self::default();
-        rule.matches.iter().for_each(|matched| program.test(matched));
+        for matched in &rule.matches {
+            program.test(matched);
+        }
         program.decide(&rule.verdict, &rule.comment);
         program
     }
@@ -75,11 +77,15 @@ impl Program {
         match matched {
             Match::Is { field, negated, operand } => self.compare(*field, *negated, operand),
             Match::In { parts, negated, set } => {
-                parts.iter().for_each(|part| self.require(part.field));
+                for part in parts {
+                    self.require(part.field);
+                }
                 let mut slot = 0;
                 for part in parts {
                     let filled = self.load(source(part.field), slot);
-                    part.mask.into_iter().for_each(|mask| self.mask_at(slot, bytes_of(mask)));
+                    if let Some(mask) = part.mask {
+                        self.mask_at(slot, bytes_of(mask));
+                    }
                     slot += filled;
                 }
                 if *negated {
@@ -174,10 +180,10 @@ impl Program {
     /// Tests the family and the protocol that a field takes for granted, unless the rule already has.
     fn require(&mut self, field: Field) {
         if let Some(family) = field.family().filter(|&family| self.family != Some(family)) {
-            self.compare(Field::Family, false, &Value::Family(family).into());
+            self.test(&Field::Family.is(Value::Family(family)));
         }
         if let Some(protocol) = field.protocol().filter(|&protocol| self.protocol != Some(protocol)) {
-            self.compare(Field::Protocol, false, &Value::Protocol(protocol).into());
+            self.test(&Field::Protocol.is(Value::Protocol(protocol)));
         }
     }
 

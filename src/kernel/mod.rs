@@ -1,6 +1,7 @@
 //! Puts a ruleset into nftables in one batch, reads it back, and watches it.
 
 mod batch;
+mod commit;
 mod conntrack;
 mod delta;
 mod elements;
@@ -19,7 +20,8 @@ use netlink_packet_netfilter::nftables::TableFlags;
 use serde::{Deserialize, Serialize};
 
 use self::batch::Batch;
-use self::delta::Delta;
+pub use self::commit::Commit;
+use self::delta::{Delta, UnreadSets};
 use self::elements::{Element, is_listed};
 pub use self::held::{Held, Object};
 pub use self::refusals::{Refusal, Refusals};
@@ -42,8 +44,8 @@ pub struct Tables {
 }
 
 impl Tables {
-    fn at(&self, place: Place) -> &Ruleset {
-        if place.table == TWIN { &self.guard } else { &self.whole }
+    fn at(&self, spec: TableSpec) -> &Ruleset {
+        if spec.table == TWIN { &self.guard } else { &self.whole }
     }
 }
 
@@ -66,15 +68,6 @@ impl Protection {
     }
 }
 
-/// How a commit went about it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Commit {
-    /// From what we had installed, so kept sets hold what they held.
-    Swapped,
-    /// From whatever was there.
-    Restored,
-}
-
 /// Changes to one set whose elements come and go apart from the ruleset, in the order that they are made.
 #[derive(Default)]
 pub struct Edits {
@@ -85,18 +78,9 @@ pub struct Edits {
     pub add: Vec<(Key, Option<Duration>)>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Rewrite {
-    /// In place, which keeps counters and timers.
-    Mend,
-    MendInPieces,
-    /// The whole table, which also clears objects that mending does not know.
-    Replace,
-}
-
 /// One of our tables.
 #[derive(Clone, Copy)]
-struct Place {
+struct TableSpec {
     table: &'static str,
     flags: TableFlags,
     priority_shift: i32,
@@ -119,23 +103,23 @@ impl Fingerprint {
 /// The one long-lived socket. A table's ownership belongs to it and ends when it closes.
 pub struct Kernel {
     socket: Socket,
-    places: Vec<Place>,
-    /// What the tables hold, unless something has put that in doubt.
+    specs: Vec<TableSpec>,
+    /// What the tables hold, unless they may have been changed.
     installed: Option<Tables>,
     /// If only we can have changed the table: what we have changed since it was read back. Large chains are slow
     /// to read, and must not hold up a change of posture.
-    unread: Option<BTreeSet<Object>>,
+    changed: Option<BTreeSet<Object>>,
     digests: BTreeMap<Object, u128>,
 }
 
 impl Kernel {
     pub fn open() -> io::Result<Self> {
-        let plain = Place { table: TABLE, flags: TableFlags::empty(), priority_shift: 0 };
+        let plain = TableSpec { table: TABLE, flags: TableFlags::empty(), priority_shift: 0 };
         Ok(Self {
             socket: Socket::open()?,
-            places: vec![plain],
+            specs: vec![plain],
             installed: None,
-            unread: None,
+            changed: None,
             digests: BTreeMap::new(),
         })
     }
@@ -144,11 +128,11 @@ impl Kernel {
     pub fn protect_tables(&mut self) -> io::Result<Protection> {
         let lasting = TableFlags::Owner | TableFlags::Persisent;
         if self.accepts(lasting)? {
-            self.places[0].flags = lasting;
+            self.specs[0].flags = lasting;
             Ok(Protection::Owned)
         } else if self.accepts(TableFlags::Owner)? {
             // The twin comes second, so that refusals are counted in the table that people list.
-            self.places.push(Place { table: TWIN, flags: TableFlags::Owner, priority_shift: 1 });
+            self.specs.push(TableSpec { table: TWIN, flags: TableFlags::Owner, priority_shift: 1 });
             Ok(Protection::Twin)
         } else {
             Ok(Protection::None)
@@ -170,10 +154,9 @@ impl Kernel {
     /// Whether the kernel would take these rules. Nothing is changed.
     pub fn rehearse(&mut self, ruleset: &Ruleset) -> io::Result<()> {
         let mut batch = Batch::new();
-        replace(
+        commit::create(
             &mut batch,
-            Place { table: REHEARSAL, flags: TableFlags::empty(), priority_shift: 0 },
-            false,
+            TableSpec { table: REHEARSAL, flags: TableFlags::empty(), priority_shift: 0 },
             ruleset,
         );
         match self.socket.transact(&batch.rehearsal()) {
@@ -183,104 +166,14 @@ impl Kernel {
         }
     }
 
-    /// What was last committed, unless a doubt was raised since.
+    /// What was last committed, unless it may have been changed since.
     pub fn installed(&self) -> Option<&Tables> {
         self.installed.as_ref()
     }
 
     /// Has the next commit start from what the kernel holds, and refill the sets that are not read back.
-    pub fn doubt(&mut self) {
+    pub fn forget_installed(&mut self) {
         self.installed = None;
-    }
-
-    /// If the kernel refuses, the rules in force stay.
-    pub fn commit(&mut self, new: &Tables, acknowledged: impl FnOnce()) -> io::Result<Commit> {
-        let old = self.installed.take();
-        let commit = match old.map(|old| self.swap(&old, new)) {
-            Some(Ok(())) => Commit::Swapped,
-            swap => {
-                self.unread = None;
-                match swap {
-                    Some(Err(error)) if is_too_large(&error) => self.restore_in_pieces(new)?,
-                    _ => self.restore(new)?,
-                }
-                Commit::Restored
-            }
-        };
-        acknowledged();
-        self.installed = Some(new.clone());
-        Ok(commit)
-    }
-
-    fn restore(&mut self, new: &Tables) -> io::Result<()> {
-        match self.rewrite(new, Rewrite::Mend) {
-            Ok(()) => Ok(()),
-            Err(error) if is_too_large(&error) => self.restore_in_pieces(new),
-            Err(_) => self.rewrite(new, Rewrite::Replace),
-        }
-    }
-
-    /// A copy is built beside the rules in force and takes over in one step. Then the copy is replaced in the same
-    /// way, so that everything has its usual name.
-    fn restore_in_pieces(&mut self, new: &Tables) -> io::Result<()> {
-        let copy = Tables { whole: new.whole.renamed(), guard: new.guard.renamed() };
-        self.rewrite(&copy, Rewrite::MendInPieces)?;
-        self.rewrite(new, Rewrite::MendInPieces)
-    }
-
-    fn swap(&mut self, old: &Tables, new: &Tables) -> io::Result<()> {
-        let (mut earlier, mut batch) = (Batch::new(), Batch::new());
-        for &place in &self.places {
-            let (old, new) = (old.at(place), new.at(place));
-            if old.is_empty() || new.is_empty() {
-                self.unread = None;
-                replace(&mut batch, place, !old.is_empty(), new);
-            } else {
-                let mut delta = Delta::between(old, new).ok_or(io::ErrorKind::Unsupported)?;
-                self.unread.iter_mut().for_each(|unread| unread.extend(delta.objects()));
-                delta.prepare(place, &mut earlier);
-                delta.write(place, &mut batch);
-            }
-        }
-        self.send(earlier)?;
-        self.send(batch)
-    }
-
-    fn rewrite(&mut self, new: &Tables, how: Rewrite) -> io::Result<()> {
-        let (mut earlier, mut batch) = (Batch::new(), Batch::new());
-        for place in self.places.clone() {
-            let ruleset = new.at(place);
-            let held = Held::read(&mut self.socket, place.table, &|object| is_read_back(ruleset, object))?;
-            // An orphan has lost its owner flag, and asking for the flag again adopts it.
-            let fits = |held: &Held| {
-                held.flags == place.flags
-                    || held.flags == TableFlags::Persisent && place.flags.contains(held.flags)
-            };
-            let nothing = Ruleset::default();
-            let mending = match &held {
-                _ if how == Rewrite::Replace || ruleset.is_empty() => None,
-                Some(held) if fits(held) => Delta::against(held, ruleset, place, false),
-                None if how == Rewrite::MendInPieces => Delta::between(&nothing, ruleset),
-                _ => None,
-            };
-            let Some(mut delta) = mending else {
-                replace(&mut batch, place, held.is_some(), ruleset);
-                continue;
-            };
-            earlier.add_table(place.table, place.flags.bits());
-            if how == Rewrite::MendInPieces {
-                delta.prepare_all(place, &mut earlier);
-            } else {
-                delta.prepare(place, &mut earlier);
-            }
-            delta.write(place, &mut batch);
-        }
-        if how == Rewrite::MendInPieces {
-            self.send_in_pieces(earlier)?;
-        } else {
-            self.send(earlier)?;
-        }
-        self.send(batch)
     }
 
     /// In one batch, where that can be sent. A set that the ruleset no longer has is passed over.
@@ -336,21 +229,23 @@ impl Kernel {
             .filter(|(_, set)| is_listed(set))
             .map(|(name, _)| name.clone())
             .collect();
-        let (mut fingerprint, unread) = (Fingerprint { digests: Vec::new(), sets }, self.unread.take());
-        for &place in &self.places {
-            let ruleset = tables.at(place);
+        let (mut fingerprint, changed) = (Fingerprint { digests: Vec::new(), sets }, self.changed.take());
+        for &spec in &self.specs {
+            let ruleset = tables.at(spec);
             let listed = |object: &Object| {
-                is_read_back(ruleset, object) && unread.as_ref().is_none_or(|unread| unread.contains(object))
+                is_read_back(ruleset, object)
+                    && changed.as_ref().is_none_or(|changed| changed.contains(object))
             };
             let is_sound = |held: &Held| {
-                held.flags == place.flags
-                    && Delta::against(held, ruleset, place, true).is_some_and(|delta| delta.is_empty())
+                held.flags == spec.flags
+                    && Delta::against(held, ruleset, spec, UnreadSets::AreRight)
+                        .is_some_and(|delta| delta.is_empty())
             };
-            match Held::read(&mut self.socket, place.table, &listed)? {
+            match Held::read(&mut self.socket, spec.table, &listed)? {
                 None if ruleset.is_empty() => {}
                 Some(held) if !ruleset.is_empty() && is_sound(&held) => {
                     self.digests.retain(|object, _| {
-                        unread.is_some()
+                        changed.is_some()
                             && match object {
                                 Object::Chain(name) => held.chains.contains_key(name),
                                 Object::Set(name) => fingerprint.sets.contains(name),
@@ -363,7 +258,8 @@ impl Kernel {
             }
         }
         let is_owned = self.owns_tables() && !tables.whole.is_empty();
-        (self.unread, self.installed) = (is_owned.then(BTreeSet::new), Some(tables));
+        self.changed = is_owned.then(BTreeSet::new);
+        self.installed = Some(tables);
         Ok(Some(fingerprint))
     }
 
@@ -393,7 +289,7 @@ impl Kernel {
 
     /// Whether the kernel keeps others from changing a table that we have made.
     pub fn owns_tables(&self) -> bool {
-        self.places[0].flags.contains(TableFlags::Owner)
+        self.specs[0].flags.contains(TableFlags::Owner)
     }
 
     /// For changes that others make to our tables.
@@ -416,14 +312,4 @@ fn is_read_back(ruleset: &Ruleset, object: &Object) -> bool {
 
 fn combined(digests: &BTreeMap<Object, u128>) -> String {
     format!("{:032x}", digests.values().fold(0, |all, digest| all ^ digest))
-}
-
-fn replace(batch: &mut Batch, place: Place, exists: bool, ruleset: &Ruleset) {
-    if exists {
-        batch.delete_table(place.table);
-    }
-    if !ruleset.is_empty() {
-        batch.add_table(place.table, place.flags.bits());
-        Delta::between(&Ruleset::default(), ruleset).expect("nothing is in the way").write(place, batch);
-    }
 }

@@ -74,7 +74,9 @@ impl Socket {
                 done = message.flags() & NLM_F_MULTIPART == 0;
                 match message.message_type() {
                     NLMSG_ERROR | NLMSG_DONE => {
-                        error_in(message.payload()).map_or(Ok(()), Err)?;
+                        if let Some(error) = error_in(message.payload()) {
+                            return Err(error);
+                        }
                         done = true;
                     }
                     _ => replies.push(body(&message).to_vec()),

@@ -20,7 +20,7 @@ pub enum Disturbance {
 pub struct Watch {
     socket: TokioSocket,
     own_port: u32,
-    is_on: bool,
+    is_listening: bool,
     buffer: Vec<u8>,
 }
 
@@ -28,18 +28,23 @@ impl Watch {
     pub(super) fn new(own_port: u32) -> io::Result<Self> {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
         socket.socket_mut().bind_auto()?;
-        Ok(Self { socket, own_port, is_on: false, buffer: Vec::with_capacity(DATAGRAM) })
+        Ok(Self { socket, own_port, is_listening: false, buffer: Vec::with_capacity(DATAGRAM) })
     }
 
     /// While anyone listens, the kernel writes an event of some kilobytes for each element that any program adds
     /// to any set. So we listen only where it protects something.
-    pub fn switch(&mut self, is_on: bool) {
-        if std::mem::replace(&mut self.is_on, is_on) == is_on {
-            return;
+    pub fn listen(&mut self) {
+        if !self.is_listening {
+            self.is_listening = true;
+            if let Err(error) = self.socket.socket_ref().add_membership(NFNLGRP_NFTABLES as u32) {
+                tracing::error!("cannot follow what others do to the table: {error}");
+            }
         }
-        let (socket, group) = (self.socket.socket_ref(), NFNLGRP_NFTABLES as u32);
-        if let Err(error) = if is_on { socket.add_membership(group) } else { socket.drop_membership(group) } {
-            tracing::error!("cannot follow what others do to the table: {error}");
+    }
+
+    pub fn stop_listening(&mut self) {
+        if std::mem::take(&mut self.is_listening) {
+            let _ = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32);
         }
     }
 
@@ -72,10 +77,12 @@ impl Watch {
 
     /// For our own large changes. What others do meanwhile is left to the read-back.
     pub fn muted<T>(&mut self, job: impl FnOnce() -> T) -> T {
-        let was_on = self.is_on;
-        self.switch(false);
+        let was_listening = self.is_listening;
+        self.stop_listening();
         let result = job();
-        self.switch(was_on);
+        if was_listening {
+            self.listen();
+        }
         result
     }
 }

@@ -97,7 +97,9 @@ impl Network {
             }
             Message::NewRoute(route) => return self.add_routes(routes_in(route)),
             Message::DelRoute(route) => {
-                routes_in(route).iter().for_each(|route| _ = self.routes.remove(route))
+                for route in &routes_in(route) {
+                    let _ = self.routes.remove(route);
+                }
             }
             _ => {}
         }
@@ -140,7 +142,8 @@ impl Network {
             self.generations += 1;
             link.generation = self.generations;
         }
-        (link.up, link.is_persistent) = (up, is_persistent_tun(message));
+        link.up = up;
+        link.is_persistent = is_persistent_tun(message);
         if let Some(name) = name {
             link.name = name;
         }
@@ -160,7 +163,8 @@ impl Network {
                 }
             };
         }
-        (self.links, self.routes) = (fresh.links, fresh.routes);
+        self.links = fresh.links;
+        self.routes = fresh.routes;
     }
 
     /// Whether some table sends half the internet or more into this link.

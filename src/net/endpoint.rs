@@ -181,7 +181,10 @@ impl<H: fmt::Display> fmt::Display for Endpoint<H> {
             Some(port) => write!(f, "{host}:{port}")?,
             None => f.write_str(&host)?,
         }
-        self.transport.map_or(Ok(()), |transport| write!(f, "/{transport}"))
+        if let Some(transport) = self.transport {
+            write!(f, "/{transport}")?;
+        }
+        Ok(())
     }
 }
 

@@ -151,7 +151,10 @@ impl Display for Match {
 impl Display for Part {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         self.field.fmt(f)?;
-        self.mask.map_or(Ok(()), |mask| write!(f, " & {mask}"))
+        if let Some(mask) = self.mask {
+            write!(f, " & {mask}")?;
+        }
+        Ok(())
     }
 }
 

@@ -26,6 +26,16 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// A list for one line of a report.
+pub fn abridged(items: Vec<String>) -> String {
+    const SHOWN: usize = 6;
+    match items.len().checked_sub(SHOWN) {
+        Some(more @ 1..) => format!("{} and {more} more", items[..SHOWN].join(", ")),
+        _ if items.is_empty() => "none".into(),
+        _ => items.join(", "),
+    }
+}
+
 /// Foreign text as an error message quotes it: escaped, with a URL's token masked, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
     const SHOWN: usize = 80;

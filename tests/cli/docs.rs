@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use dezhban::harness;
+use dezhban::test_hooks;
 
 use crate::ROOT;
 
-fn files(folder: &Path, extension: &str) -> Vec<(PathBuf, String)> {
+pub fn files(folder: &Path, extension: &str) -> Vec<(PathBuf, String)> {
     let paths = fs::read_dir(Path::new(ROOT).join(folder)).unwrap().map(|entry| entry.unwrap().path());
     let read = |path: PathBuf| match path.extension() {
         _ if path.is_dir() => files(&path, extension),
@@ -17,7 +17,7 @@ fn files(folder: &Path, extension: &str) -> Vec<(PathBuf, String)> {
     paths.flat_map(read).collect()
 }
 
-fn read(file: &str) -> String {
+pub fn read(file: &str) -> String {
     fs::read_to_string(Path::new(ROOT).join(file)).unwrap()
 }
 
@@ -50,7 +50,7 @@ fn every_example_file_parses() {
             "jsonc" => "config",
             parser => parser,
         };
-        assert_eq!(harness::exercise(parser, block.as_bytes()), None, "{block}");
+        assert_eq!(test_hooks::exercise(parser, block.as_bytes()), None, "{block}");
         parsed += 1;
     }
     assert!(parsed >= 10);
@@ -69,7 +69,7 @@ fn every_example_command_exists_and_takes_its_arguments() {
                 ["make", target, ..] => assert!(makefile.contains(&format!("\n{target}:")), "{command}"),
                 [.., "--help"] => continue,
                 [program, _, ..] if program.ends_with("dezhban") => {
-                    assert_eq!(harness::check_arguments(&words), Ok(()), "{command}");
+                    assert_eq!(test_hooks::check_arguments(&words), Ok(()), "{command}");
                 }
                 _ => continue,
             }
@@ -117,39 +117,6 @@ fn every_link_leads_to_a_page_and_a_heading() {
                 anchor.is_empty() || fs::read_to_string(target).unwrap().lines().any(is_heading),
                 "{link} in {path:?}"
             );
-        }
-    }
-}
-
-#[test]
-fn a_module_imports_only_from_the_rows_above_its_own() {
-    let page = read("docs/architecture.md");
-    let table = page.split("\n\n").find(|part| part.starts_with("| In `src/`")).unwrap();
-    let order: Vec<_> = table.lines().skip(2).map(|row| row.split('`').nth(1).unwrap()).collect();
-    for (path, source) in files("src".as_ref(), "rs") {
-        let module = path
-            .strip_prefix(Path::new(ROOT).join("src"))
-            .unwrap()
-            .iter()
-            .next()
-            .unwrap()
-            .to_str()
-            .unwrap()
-            .trim_end_matches(".rs");
-        if matches!(module, "lib" | "main") || path.ends_with("tests.rs") {
-            continue;
-        }
-        let row =
-            order.iter().position(|name| *name == module).unwrap_or_else(|| panic!("{module} has no row"));
-        for import in source.split("#[cfg(test)]\nmod tests {").next().unwrap().split("crate::").skip(1) {
-            let names = import
-                .strip_prefix('{')
-                .map_or(vec![import], |group| group.split('}').next().unwrap().split(',').collect());
-            for name in
-                names.iter().filter_map(|name| name.trim().split(|c: char| !c.is_alphanumeric()).next())
-            {
-                assert!(!order[row + 1..].contains(&name), "{path:?} imports {name}");
-            }
         }
     }
 }

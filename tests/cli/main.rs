@@ -4,6 +4,7 @@ mod config;
 mod docs;
 mod examples;
 mod explain;
+mod layers;
 mod released;
 mod tcprules;
 mod vpn;

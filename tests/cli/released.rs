@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use dezhban::harness;
+use dezhban::test_hooks;
 
 use crate::{Folder, ROOT};
 
@@ -47,7 +47,7 @@ fn every_released_command_and_flag_parses() {
     for release in releases() {
         for line in fs::read_to_string(release.join("commands.txt")).unwrap().lines() {
             let words: Vec<_> = ["dezhban"].into_iter().chain(line.split(' ')).collect();
-            assert_eq!(harness::check_arguments(&words), Ok(()), "{release:?}: {line}");
+            assert_eq!(test_hooks::check_arguments(&words), Ok(()), "{release:?}: {line}");
         }
     }
 }

@@ -1,16 +1,8 @@
 //! `setup`: from a working VPN to a guarded host, by questions or by flags. This file has the order of its steps.
 
-mod echo;
-mod facts;
-mod plan;
 mod questions;
-mod summary;
 mod terminal;
-#[cfg(test)]
-mod tests;
-mod traffic;
 mod trial;
-mod written;
 
 use std::collections::BTreeSet;
 use std::io::IsTerminal;
@@ -19,20 +11,23 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use self::facts::Facts;
-use self::terminal::{Signals, Terminal};
-use self::traffic::{Check, Traffic};
+use self::terminal::{Signals, Terminal, Usually};
 use self::trial::Trial;
-use self::written::Written;
 use super::output::Output;
 use super::{Outcome, doctor, enforce, look, status};
+use crate::advice::doctor::Finding;
+use crate::advice::setup::facts::Facts;
+use crate::advice::setup::traffic::{self, Check, Traffic};
+use crate::advice::setup::written::Written;
 use crate::config::edit::Editor;
-use crate::config::lists::Lists;
+use crate::config::list_files::Lists;
 use crate::config::{Config, Location};
-use crate::daemon::{Context, Failure, Store};
-use crate::host::doctor::Finding;
 use crate::net::{Country, Endpoint, InterfacePattern};
+use crate::state::{self, Context, Failure, Store};
 use crate::text::{printable, show_duration};
+
+use crate::advice;
+use crate::advice::setup::{changes, summary};
 
 /// The daemon's timer outlasts the question by this, so that it is `setup` that ends the trial, file and all.
 const HEAD_START: Duration = Duration::from_secs(2);
@@ -125,7 +120,7 @@ pub async fn setup(location: &Location, answers: Answers, out: Output) -> Outcom
         Ok(Verdict::Declined) => trial.go_back(),
         Err(cause) => Err(trial.abandon(cause)),
     };
-    let state = status::current(&Store::from_environment());
+    let state = state::current(&Store::from_environment());
     if ending.is_ok() {
         status::warn_of_next_boot(&state);
     }
@@ -141,24 +136,22 @@ async fn propose(location: &Location, answers: &Answers, terminal: &Terminal) ->
     let earlier = Written::read(&editor)?;
     let facts = Facts::gather(&earlier).await?;
     let choices = questions::ask(answers, &facts, &earlier, terminal).await?;
-    plan::apply(&plan::changes(&earlier, &choices), &editor);
+    changes::apply(&changes::changes(&earlier, &choices), &editor);
 
     let config = editor.check()?;
-    let lists = Lists::load(&config);
-    if let Some(error) = lists.errors.first() {
-        return Err(error.clone().into());
-    }
+    let lists = Lists::load_all(&config)?;
     if answers.show_rules {
-        terminal.say(format_args!("\nThe rules:\n\n{}", look::rules(&config, &lists, None, false).await?))?;
+        let (host, _) = advice::look_at_host(&config).await?;
+        terminal.say(format_args!("\nThe rules:\n\n{}", look::rules(&config, &lists, Some(&host), None)))?;
     }
     terminal.say(format_args!("\n{}", summary::summary(&earlier, &Written::read(&editor)?)))?;
-    let findings = doctor::examine(&config, &lists).await?;
+    let findings = advice::doctor::examine(&config, &lists).await?;
     terminal.say(doctor::described(&findings))?;
 
     let is_grave = findings.iter().any(|finding| finding.severity.is_grave()) && !answers.force;
     let action = if answers.no_arm { "Write the config" } else { "Write the config and arm" };
     let question = format!("{action}{}?", if is_grave { " all the same" } else { "" });
-    if !terminal.confirm(question, !is_grave).await? {
+    if !terminal.confirm(question, if is_grave { Usually::No } else { Usually::Yes }).await? {
         terminal.out.report(&json!({ "armed": false, "findings": findings }), "")?;
         let advice = if is_grave { "; mend that, or pass --force" } else { "" };
         return Err(Failure::new(format!("nothing was changed{advice}")));
@@ -187,8 +180,9 @@ async fn try_out(
     trial.restart_timer(length + HEAD_START)?;
     let shown = show_duration(length);
     let question = format!("Try your connection; without a yes in {shown} this is undone. Keep it armed?");
+    let usual = if matches!(found, Traffic::Flows(_)) { Usually::Yes } else { Usually::No };
     terminal.discard_typed_keys();
-    match tokio::time::timeout(length, terminal.confirm(question, matches!(found, Traffic::Flows(_)))).await {
+    match tokio::time::timeout(length, terminal.confirm(question, usual)).await {
         Ok(keeps) => Ok(if keeps? { Verdict::Keep } else { Verdict::Declined }),
         Err(_) if trial.is_confirmed_elsewhere() => Ok(Verdict::Keep),
         Err(_) => Err(Failure::new(format!("there was no answer in {shown}"))),

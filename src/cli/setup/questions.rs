@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 
 use super::Answers;
-use super::facts::Facts;
-use super::plan::{self, Choices, Offer};
-use super::terminal::Terminal;
-use super::written::Written;
-use crate::cli::{status, vpn};
-use crate::daemon::Failure;
-use crate::host::clients::Profile;
+use super::terminal::{Terminal, Usually};
+use crate::advice::setup::changes::{self, Choices, Offer};
+use crate::advice::setup::facts::Facts;
+use crate::advice::setup::written::Written;
+use crate::cli::vpn;
+use crate::import::Profile;
 use crate::net::{Country, Endpoint, InterfacePattern};
-use crate::text::printable;
+use crate::state::Failure;
+use crate::text::{self, printable};
 
 pub async fn ask(
     answers: &Answers,
@@ -19,15 +19,18 @@ pub async fn ask(
     earlier: &Written,
     terminal: &Terminal,
 ) -> Result<Choices, Failure> {
-    let tunnels =
-        if answers.tunnel.is_empty() { plan::found_tunnels(facts, earlier) } else { answers.tunnel.clone() };
+    let tunnels = if answers.tunnel.is_empty() {
+        changes::found_tunnels(facts, earlier)
+    } else {
+        answers.tunnel.clone()
+    };
     if tunnels.is_empty() && earlier.tunnels.is_empty() && !earlier.autodetect {
         return Err(Failure::new(
             "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
         ));
     }
     if !tunnels.is_empty() {
-        let names = status::abridged(tunnels.iter().map(ToString::to_string).collect());
+        let names = text::abridged(tunnels.iter().map(ToString::to_string).collect());
         terminal.say(format_args!("The tunnel: {names}"))?;
     }
     let servers = servers(answers, facts, earlier, &tunnels, terminal).await?;
@@ -48,7 +51,8 @@ pub async fn ask(
         Some(given) => given,
         None => {
             let question = "Keep the local network reachable (printers, shared folders)?";
-            terminal.confirm(question.into(), plan::usual_lan(earlier)).await?
+            let usual = if changes::usual_lan(earlier) { Usually::Yes } else { Usually::No };
+            terminal.confirm(question.into(), usual).await?
         }
     };
     let ssh_ports = ssh_ports(answers, facts, earlier, terminal).await?;
@@ -71,18 +75,18 @@ async fn servers(
     terminal: &Terminal,
 ) -> Result<Vec<Profile>, Failure> {
     let mut chosen = if answers.import.is_empty() { Vec::new() } else { vpn::import(&answers.import)? };
-    chosen.extend(plan::given_servers(answers.endpoint.clone(), facts));
+    chosen.extend(changes::given_servers(answers.endpoint.clone(), facts));
     if !chosen.is_empty() {
         return Ok(chosen);
     }
-    let offers = plan::offers(facts, earlier, tunnels);
+    let offers = changes::offers(facts, earlier, tunnels);
     let items = offers.iter().map(|offer| (label(offer), offer.is_in_use)).collect();
     let picks = terminal.pick("Which of these do you use? Space picks, Enter goes on", items).await?;
     chosen.extend(picks.into_iter().map(|n| offers[n].profile.clone()));
     if chosen.is_empty() && !earlier.knows_servers() {
         let question =
             "The VPN's server, by the name that your client uses if it has one, like vpn.example:443";
-        chosen.extend(plan::given_servers(vec![terminal.input(question, None, server).await?], facts));
+        chosen.extend(changes::given_servers(vec![terminal.input(question, None, server).await?], facts));
     }
     Ok(chosen)
 }
@@ -108,12 +112,15 @@ async fn ssh_ports(
     terminal: &Terminal,
 ) -> Result<BTreeSet<u16>, Failure> {
     let is_cut =
-        facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&plan::ssh_exception(port)));
+        facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&changes::ssh_exception(port)));
     let stays_open = match answers.ssh {
         Some(given) => given,
         None if is_cut => {
             terminal
-                .confirm("An SSH session is open. Keep answering SSH outside the tunnel?".into(), true)
+                .confirm(
+                    "An SSH session is open. Keep answering SSH outside the tunnel?".into(),
+                    Usually::Yes,
+                )
                 .await?
         }
         None => false,

@@ -12,7 +12,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::cli::Outcome;
 use crate::cli::output::{self, Output};
-use crate::daemon::Failure;
+use crate::state::Failure;
 use crate::text::printable;
 
 const INTERRUPTED: &str = "setup was interrupted";
@@ -23,12 +23,20 @@ pub struct Terminal {
     pub out: Output,
 }
 
+/// The answer that Enter gives, and that stands where no one is asked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Usually {
+    Yes,
+    No,
+}
+
 impl Terminal {
     pub fn say(&self, text: impl Display) -> Outcome {
         if self.out.json { Ok(()) } else { output::print(format_args!("{text}\n")) }
     }
 
-    pub async fn confirm(&self, question: String, usual: bool) -> Result<bool, Failure> {
+    pub async fn confirm(&self, question: String, usual: Usually) -> Result<bool, Failure> {
+        let usual = usual == Usually::Yes;
         if !self.asks {
             return Ok(usual);
         }

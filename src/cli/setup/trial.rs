@@ -5,15 +5,17 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::cli::{Outcome, enforce, install, status};
+use crate::cli::{Outcome, enforce, install};
 use crate::config::edit::Editor;
-use crate::config::{DEFAULT_PATH, Depth, Location, Source};
-use crate::daemon::control::Request;
-use crate::daemon::state::Fallback;
-use crate::daemon::store::Switch;
-use crate::daemon::{Context, Failure, State, Store};
+use crate::config::{DEFAULT_PATH, Location, Source};
 use crate::guard::Posture;
+use crate::state::control::Request;
+use crate::state::records::Switch;
+use crate::state::{Context, Failure, Fallback, State, Store};
 use crate::text::{self, printable};
+
+use crate::advice::setup::fallback;
+use crate::state;
 
 const COPY_SUFFIX: &str = ".before-setup";
 const PATIENCE_TO_START: Duration = Duration::from_secs(60);
@@ -29,22 +31,8 @@ pub struct Trial<'a> {
     copy: Option<PathBuf>,
 }
 
-/// What an unconfirmed trial goes back to, on a host in this state whose daemon runs on `in_force`.
-pub fn fallback(state: &State, in_force: Option<&Source>) -> Fallback {
-    let has_table = state.fingerprint.as_ref().is_some_and(|fingerprint| fingerprint.has_table());
-    let policy =
-        in_force.and_then(|source| source.parse_to(Depth::Outline).ok()).map(|config| config.guard.policy);
-    let is_guarded = has_table || policy.is_some_and(|policy| policy.guards_vpn || policy.checks_exits());
-    match state.reverts_to {
-        _ if state.posture == Some(Posture::Off) => Fallback::Off,
-        Some(of_running_trial) => of_running_trial,
-        None if is_guarded => Fallback::EarlierConfig,
-        None => Fallback::Off,
-    }
-}
-
 fn current_state() -> State {
-    status::current(&Store::from_environment())
+    state::current(&Store::from_environment())
 }
 
 fn last_good() -> Option<Source> {

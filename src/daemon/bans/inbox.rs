@@ -17,7 +17,7 @@ use nix::sys::socket::{MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
 use tokio::sync::mpsc;
 use tracing::debug;
 
-use super::witness::Witness;
+use super::socket_check::SocketCheck;
 use crate::bans::{Report, wire};
 use crate::text::quoted;
 
@@ -52,7 +52,7 @@ impl Inbox {
         fs::set_permissions(path, Permissions::from_mode(0o777))?;
         let inbox = Self { path: path.into(), socket: socket.clone(), closed: Arc::default() };
         let (closed, mut reader) =
-            (inbox.closed.clone(), Reader { socket, trust, witness: Witness::new()?, quota: Quota::new() });
+            (inbox.closed.clone(), Reader { socket, trust, check: SocketCheck::new()?, quota: Quota::new() });
         std::thread::Builder::new().name("reports".into()).spawn(move || {
             while !closed.load(Ordering::Relaxed) {
                 match reader.next() {
@@ -76,7 +76,7 @@ impl Drop for Inbox {
 struct Reader {
     socket: Arc<UnixDatagram>,
     trust: Arc<RwLock<Trust>>,
-    witness: Witness,
+    check: SocketCheck,
     quota: Quota,
 }
 
@@ -95,7 +95,7 @@ impl Reader {
                     datagram.event,
                     quoted(&String::from_utf8_lossy(datagram.text))
                 );
-                self.witness.examine(descriptor, &datagram, user, &trust.reporters)
+                self.check.examine(descriptor, &datagram, user, &trust.reporters)
             }
             (Ok(_), _) => Err("it does not carry exactly one descriptor"),
             (Err(why), _) => Err(why),
@@ -121,8 +121,8 @@ impl Reader {
         for (kind, numbers) in control_messages(&control) {
             match (kind, &numbers[..]) {
                 (libc::SCM_CREDENTIALS, &[_process, id, _group]) => user = id as u32,
-                // SAFETY: the kernel has just opened these for us, and nothing else knows of them.
                 (libc::SCM_RIGHTS, raw) => {
+                    // SAFETY: the kernel has just opened these for us, and nothing else knows of them.
                     descriptors.extend(raw.iter().map(|&fd| unsafe { OwnedFd::from_raw_fd(fd) }))
                 }
                 _ => {}

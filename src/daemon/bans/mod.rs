@@ -1,26 +1,26 @@
 //! Carries reports and people's commands into the ledger, and the ledger's changes to the kernel and the disk.
 
 mod inbox;
-pub mod journal;
-mod witness;
+mod socket_check;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, RwLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tracing::{debug, error, info, warn};
 
 use self::inbox::{Inbox, Trust};
-use self::journal::Journal;
-use super::{Store, clock};
-use crate::bans::{self, Change, Conf, Ledger, Millis, Report, Settings};
+use super::clock;
+use crate::bans::{self, Change, Conf, Ledger, Millis, Report, Settings, Target};
 use crate::guard::Moment;
 use crate::kernel::Edits;
 use crate::links::Network;
 use crate::net::Addresses;
+use crate::state::Store;
+use crate::state::ban_journal::{self, Durability, Journal, now};
 
 /// Reports that wait for the event loop, and that it takes in one turn.
 const QUEUE: usize = 4096;
@@ -54,16 +54,12 @@ impl Spared<'_> {
     }
 }
 
-pub fn now() -> Millis {
-    clock::unix_millis(SystemTime::now())
-}
-
 impl Bans {
     pub fn new(store: Option<&Store>) -> Self {
-        let path = store.map(journal::path);
+        let path = store.map(ban_journal::path);
         let (entries, damaged) = path
             .as_deref()
-            .map(journal::read)
+            .map(ban_journal::read)
             .transpose()
             .unwrap_or_else(|error| {
                 error!("cannot read the stored bans: {error}");
@@ -155,43 +151,54 @@ impl Bans {
         (!self.ledger.entries().is_empty()).then_some(self.swept_at + SWEEP)
     }
 
-    /// What the kernel has yet to be told: the changes, or with `afresh` everything.
-    pub fn edits(&mut self, afresh: bool, sets: impl Iterator<Item = String>) -> BTreeMap<String, Edits> {
-        let (mut changes, mut edits) = (std::mem::take(&mut self.ledger.for_kernel), BTreeMap::new());
-        if afresh {
-            edits.extend(sets.map(|set| (set, Edits { flush: true, ..Edits::default() })));
-            changes = self
-                .ledger
-                .bans()
-                .into_iter()
-                .map(|(target, until)| (target, Change { may_exist: false, until: Some(until) }))
-                .collect();
-        }
-        let now = now();
-        for (target, change) in changes {
-            let (set, key) = bans::element(&target);
-            let edits = edits.entry(set).or_default();
-            edits.remove.extend(change.may_exist.then(|| key.clone()));
-            if let Some(until) = change.until.filter(|&until| until > now) {
-                edits.add.push((key, (until != Millis::MAX).then(|| Duration::from_millis(until - now))));
-            }
-        }
-        edits
+    /// What the kernel has yet to be told.
+    pub fn new_edits(&mut self) -> BTreeMap<String, Edits> {
+        with_changes(BTreeMap::new(), std::mem::take(&mut self.ledger.for_kernel))
     }
 
-    /// With `retry`, also after an earlier failure.
-    pub fn store(&mut self, durably: bool, retry: bool) {
-        let is_due = if self.storage_error.is_some() { retry } else { !self.ledger.for_disk.is_empty() };
+    /// Empties these sets, and fills them with every ban.
+    pub fn all_edits(&mut self, sets: Vec<String>) -> BTreeMap<String, Edits> {
+        self.ledger.for_kernel.clear();
+        let flushes = sets.into_iter().map(|set| (set, Edits { flush: true, ..Edits::default() }));
+        let addition = |(target, until)| (target, Change { may_exist: false, until: Some(until) });
+        with_changes(flushes.collect(), self.ledger.bans().into_iter().map(addition))
+    }
+
+    /// After a failure it writes nothing, until `store_or_retry` succeeds.
+    pub fn store(&mut self) {
+        if self.storage_error.is_some() {
+            self.ledger.for_disk.clear();
+        } else {
+            self.store_or_retry(Durability::Written);
+        }
+    }
+
+    pub fn store_or_retry(&mut self, durability: Durability) {
+        let is_due = self.storage_error.is_some() || !self.ledger.for_disk.is_empty();
         let Some(journal) = self.journal.as_mut().filter(|_| is_due) else {
             return self.ledger.for_disk.clear();
         };
-        let failure = journal
-            .record(&mut self.ledger, durably)
-            .err()
-            .map(|cause| format!("cannot store the bans: {cause}"));
+        let recorded = journal.record(&mut self.ledger, durability);
+        let failure = recorded.err().map(|cause| format!("cannot store the bans: {cause}"));
         if let (Some(failure), None) = (&failure, &self.storage_error) {
             error!("{failure}");
         }
         self.storage_error = failure;
     }
+}
+
+fn with_changes(
+    mut edits: BTreeMap<String, Edits>,
+    changes: impl IntoIterator<Item = (Target, Change)>,
+) -> BTreeMap<String, Edits> {
+    let now = now();
+    for (target, change) in changes {
+        let (set, key) = bans::element(&target);
+        let edits = edits.entry(set).or_default();
+        edits.remove.extend(change.may_exist.then(|| key.clone()));
+        if let Some(until) = change.until.filter(|&until| until > now) {
+            edits.add.push((key, (until != Millis::MAX).then(|| Duration::from_millis(until - now))));
+        }
+    }
+    edits
 }

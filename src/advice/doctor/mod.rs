@@ -1,0 +1,121 @@
+//! The doctor's checks: from facts about the host and the config to findings, each with its fix. A new check goes
+//! into the file of its subject and is listed in `Facts::findings`; what it needs to know is read in `gather`.
+
+mod gather;
+pub mod hidden_files;
+mod in_force;
+mod rehearsal;
+mod resolvers;
+mod surroundings;
+#[cfg(test)]
+mod tests;
+mod vpn;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+pub use self::gather::{examine, examine_with_what_is_in_force};
+use crate::guard::{Settings, Surroundings};
+use crate::host::names::AddressBook;
+use crate::import::Profile;
+use crate::links::{Link, Network};
+use crate::other_firewalls::Detection;
+
+/// The gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Lockout,
+    Leak,
+    Warning,
+    Info,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub severity: Severity,
+    /// Fixed, for scripts.
+    pub check: &'static str,
+    pub message: String,
+    pub fix: String,
+}
+
+impl Severity {
+    pub fn is_grave(self) -> bool {
+        self <= Self::Leak
+    }
+
+    pub fn finding(self, check: &'static str, message: impl Into<String>, fix: impl Into<String>) -> Finding {
+        Finding { severity: self, check, message: message.into(), fix: fix.into() }
+    }
+}
+
+/// What would become of a connection once the config is armed. The best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fate {
+    Passes,
+    /// The guard would let it out, and the `firewall` block would not.
+    CutByRules,
+    CutByGuard,
+}
+
+pub struct Facts<'a> {
+    pub settings: &'a Settings,
+    pub surroundings: &'a Surroundings,
+    pub network: &'a Network,
+    pub tunnels: &'a [Link],
+    /// The addresses of the endpoints' names.
+    pub book: &'a AddressBook,
+    pub wireguard_peers: Vec<SocketAddr>,
+    pub openvpn: Vec<Profile>,
+    /// One of NetworkManager's plugins runs that always keep their link across a reconnect.
+    pub network_manager_keeps_link: bool,
+    /// The link that the kernel chooses for the internet at large, and for each address that an exception names.
+    pub default_links: Vec<(IpAddr, &'a Link)>,
+    pub exception_links: Vec<(IpAddr, &'a Link)>,
+    /// Of a query to each resolver that the host asks, and of each SSH session by its peer and its local port.
+    pub resolvers: BTreeMap<IpAddr, Fate>,
+    pub sessions: BTreeMap<(IpAddr, u16), Fate>,
+    /// An uplink answers ARP for other links' addresses.
+    pub answers_any_arp: bool,
+    pub firewalls: &'a Detection,
+    pub is_ufw_enabled: bool,
+    pub nftables_service: bool,
+    /// The files that nftables.service loads and that define dezhban's table.
+    pub saved_rulesets: Vec<PathBuf>,
+}
+
+impl Facts<'_> {
+    fn is_tunnel(&self, link: &Link) -> bool {
+        self.tunnels.iter().any(|tunnel| tunnel.index == link.index)
+    }
+
+    pub fn findings(&self) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if self.settings.policy.guards_vpn {
+            let checks = [
+                vpn::endpoints,
+                vpn::peers,
+                vpn::tunnels,
+                vpn::routes,
+                resolvers::resolvers,
+                surroundings::links,
+                surroundings::subnets,
+            ];
+            findings.extend(checks.into_iter().flat_map(|check| check(self)));
+        } else {
+            findings.push(Severity::Warning.finding(
+                "guard-disabled",
+                "the VPN guard is not enabled",
+                "run `sudo dezhban setup`",
+            ));
+        }
+        findings.extend(surroundings::sessions(self));
+        findings.extend(surroundings::firewalls(self));
+        findings.extend(surroundings::saved_rulesets(self));
+        findings
+    }
+}

@@ -1,0 +1,117 @@
+//! Asks the kernel about the socket that came with a report.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixDatagram;
+use std::time::{Duration, Instant};
+
+use nix::libc;
+use nix::sys::socket::{SockaddrStorage, getpeername, getsockname};
+
+use crate::bans::wire::Datagram;
+use crate::bans::{Evidence, Report};
+use crate::host::sockets::{self, TcpSocket};
+use crate::net::{Family, Transport};
+
+const SO_NETNS_COOKIE: libc::c_int = 71;
+const LISTENERS_LAST: Duration = Duration::from_millis(200);
+
+pub struct SocketCheck {
+    /// `None` before Linux 5.14.
+    own_namespace: Option<[u8; 8]>,
+    listeners: Option<(Instant, Vec<TcpSocket>)>,
+}
+
+impl SocketCheck {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self { own_namespace: option(&UnixDatagram::unbound()?, SO_NETNS_COOKIE), listeners: None })
+    }
+
+    pub fn examine(
+        &mut self,
+        socket: &OwnedFd,
+        datagram: &Datagram,
+        user: u32,
+        reporters: &BTreeSet<u32>,
+    ) -> Result<Report, &'static str> {
+        let local =
+            getsockname(socket.as_raw_fd()).ok().and_then(inet).ok_or("its descriptor is no IP socket")?;
+        let number = |name| option(socket, name).map(libc::c_int::from_ne_bytes);
+        let transport = match (number(libc::SO_TYPE), number(libc::SO_PROTOCOL)) {
+            (Some(libc::SOCK_STREAM), Some(libc::IPPROTO_TCP | libc::IPPROTO_MPTCP)) => Transport::Tcp,
+            (Some(libc::SOCK_DGRAM), Some(libc::IPPROTO_UDP)) => Transport::Udp,
+            _ => return Err("its socket is neither TCP nor UDP"),
+        };
+        // In a namespace of their own, anyone can hold any port and any peer.
+        if option(socket, SO_NETNS_COOKIE) != self.own_namespace {
+            return Err("its socket is from another network namespace");
+        }
+        let connected = getpeername(socket.as_raw_fd()).ok().and_then(inet).map(|peer| peer.ip());
+        let known = connected.or_else(|| former_peer(socket, Family::of(local.ip())));
+        let peer = known.or(datagram.stated_peer).ok_or("it names no peer")?;
+        if local.is_ipv4() && peer.to_canonical().is_ipv6() {
+            return Err("its peer is not of the socket's family");
+        }
+
+        // A socket that has only tried to connect has a former peer too, so for that a trusted user must serve.
+        let may_serve = |owner| reporters.contains(&owner) || owner == user && connected.is_some();
+        let needs_proof = !reporters.contains(&user) && self.own_namespace.is_some();
+        let is_served = needs_proof
+            && transport == Transport::Tcp
+            && known.is_some()
+            && self.has_listener(local, may_serve);
+        let evidence = if is_served { Evidence::Served } else { Evidence::Word };
+        Ok(Report {
+            event: datagram.event,
+            user,
+            transport,
+            local: local.ip(),
+            port: local.port(),
+            peer,
+            evidence,
+        })
+    }
+
+    fn has_listener(&mut self, local: SocketAddr, may_serve: impl Fn(u32) -> bool) -> bool {
+        let serves = |listener: &TcpSocket| {
+            let address = listener.local.ip();
+            listener.local.port() == local.port()
+                && (address == local.ip() || address.is_unspecified() && address.is_ipv4() == local.is_ipv4())
+                && may_serve(listener.user)
+        };
+        let is_known = self
+            .listeners
+            .as_ref()
+            .is_some_and(|(read, known)| read.elapsed() < LISTENERS_LAST && known.iter().any(serves));
+        is_known
+            || self
+                .listeners
+                .insert((Instant::now(), Family::BOTH.into_iter().flat_map(sockets::listeners).collect()))
+                .1
+                .iter()
+                .any(serves)
+    }
+}
+
+fn inet(address: SockaddrStorage) -> Option<SocketAddr> {
+    address.as_sockaddr_in().map(|&v4| v4.into()).or_else(|| address.as_sockaddr_in6().map(|&v6| v6.into()))
+}
+
+/// Unlike `getpeername`, this still answers after the peer has reset the connection.
+fn former_peer(socket: &OwnedFd, family: Family) -> Option<IpAddr> {
+    match family {
+        Family::V4 => {
+            option::<16>(socket, libc::SO_PEERNAME)?[4..].first_chunk::<4>().copied().map(IpAddr::from)
+        }
+        Family::V6 => {
+            option::<28>(socket, libc::SO_PEERNAME)?[8..].first_chunk::<16>().copied().map(IpAddr::from)
+        }
+    }
+}
+
+fn option<const N: usize>(socket: &impl AsFd, name: libc::c_int) -> Option<[u8; N]> {
+    let mut value = [0; N];
+    sockets::read_option(socket, libc::SOL_SOCKET, name, &mut value).ok().map(|()| value)
+}

@@ -1,0 +1,106 @@
+//! The parts of the table that the guard can stand without, and which of them a kernel refuses.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::Inputs;
+use crate::kernel::Kernel;
+use crate::ruleset::Ruleset;
+
+/// A later one may rest on an earlier one, and is given up first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Feature {
+    Rejections,
+    LostSources,
+    GuestReplies,
+    Exceptions,
+    Monitor,
+    Bans,
+    Access,
+    Rules,
+    Cgroups,
+    Lists,
+}
+
+pub type Features = BTreeSet<Feature>;
+
+/// Each with the kernel's error.
+pub type Refused = BTreeMap<Feature, String>;
+
+/// A feature that the kernel does not hold, for `status`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NotInForce {
+    pub feature: Feature,
+    pub message: String,
+}
+
+impl Feature {
+    pub const ALL: [Self; 10] = [
+        Self::Rejections,
+        Self::LostSources,
+        Self::GuestReplies,
+        Self::Exceptions,
+        Self::Monitor,
+        Self::Bans,
+        Self::Access,
+        Self::Rules,
+        Self::Cgroups,
+        Self::Lists,
+    ];
+
+    /// Whether it is there because the config asks for it.
+    pub fn is_configured(self) -> bool {
+        !matches!(self, Self::Rejections | Self::LostSources | Self::GuestReplies | Self::Monitor)
+    }
+
+    pub fn not_in_force(self, cause: &str) -> NotInForce {
+        let (what, needs) = match self {
+            Self::Rejections => ("errors for refused programs, which wait instead", "nft_reject_inet"),
+            Self::LostSources => ("the check for IPv6 sources that the host has lost", "nft_fib_inet"),
+            Self::GuestReplies => ("the pass for replies to guests", "nft_ct"),
+            Self::Exceptions => ("vpn.exceptions", "nft_ct"),
+            Self::Monitor => ("the monitor's log of refusals", "nft_log and nft_limit"),
+            Self::Bans => ("the bans", "memory"),
+            Self::Access => ("the access lists", "memory"),
+            Self::Rules => ("the firewall's rules", "nft_ct and nf_conntrack_netlink"),
+            Self::Cgroups => ("the rules of applications known by unit, cgroup or exec", "nft_socket"),
+            Self::Lists => ("the addresses of the zones and the access lists", "memory"),
+        };
+        let message = format!("not in force: {what}. The kernel says \"{cause}\", and may lack {needs}");
+        NotInForce { feature: self, message }
+    }
+}
+
+/// Adds one feature after another to the bare guard, and asks the kernel about each. Nothing is changed.
+/// An error is about the guard itself.
+pub fn refused_features(kernel: &mut Kernel, inputs: &Inputs) -> io::Result<Refused> {
+    let table_without = |left_out: &Features| {
+        let inputs =
+            Inputs { left_out: left_out.clone(), earlier_firewall: Ruleset::default(), ..inputs.clone() };
+        super::tables(&inputs).tables.whole
+    };
+    let (mut left_out, mut refused) = (Features::from(Feature::ALL), Refused::new());
+    let mut accepted = table_without(&left_out);
+    if !accepted.is_empty() {
+        kernel.rehearse(&accepted)?;
+    }
+    for feature in Feature::ALL {
+        left_out.remove(&feature);
+        let table = table_without(&left_out);
+        if table == accepted {
+            continue;
+        }
+        match kernel.rehearse(&table) {
+            Ok(()) => accepted = table,
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(error),
+            Err(error) => {
+                left_out.insert(feature);
+                refused.insert(feature, error.to_string());
+            }
+        }
+    }
+    Ok(refused)
+}

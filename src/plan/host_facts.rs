@@ -1,0 +1,203 @@
+//! What is known of the host, and what the machine, the probe and the rules each need of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use crate::geo::Path;
+use crate::guard::{Exit, Settings, Surroundings, Vpn};
+use crate::host::names::{self, AddressBook};
+use crate::host::resolvers;
+use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
+use crate::net::{Endpoint, Family, Host, HostName, Transport};
+
+use crate::config::Config;
+use crate::firewall::Cgroup;
+use crate::host::cgroups::Tree;
+use crate::host::wireguard;
+use crate::links;
+
+const MOST_ROUTED_SERVERS: usize = 16;
+
+#[derive(Clone, Default)]
+pub struct HostFacts {
+    /// By application, for those whose cgroup exists.
+    pub cgroups: BTreeMap<String, Cgroup>,
+    pub tunnels: Tunnels,
+    /// The endpoints' addresses.
+    pub book: AddressBook,
+    /// The servers that WireGuard says it talks to.
+    pub peers: BTreeSet<SocketAddr>,
+    /// Servers that a tunnel was using when the rules went in, and that DNS has not given for their name.
+    pub live_servers: BTreeSet<Endpoint<IpAddr>>,
+    pub history: TunnelHistory,
+    /// What follows from the links and the resolvers' files alone.
+    seen: Surroundings,
+    default_route_changes: u64,
+    gaps: u64,
+}
+
+impl HostFacts {
+    pub fn remembering(book: AddressBook, history: TunnelHistory) -> Self {
+        Self { book, history, ..Self::default() }
+    }
+
+    /// Learns once, for a command, what the daemon keeps learning.
+    pub async fn gather(mut self, config: &Config) -> io::Result<(Self, Network)> {
+        let vpn = &config.guard.vpn;
+        self.read_resolvers();
+        if config.guard.policy.guards_vpn {
+            names::resolve_into(&mut self.book, vpn.endpoint_names().into_iter().cloned().collect()).await;
+        }
+        let network = links::snapshot().await?;
+        self.observe(&config.guard, &network);
+        let peers = self.live_peers(vpn).await;
+        self.learn_peers(vpn, peers);
+        if let Some(tree) = Tree::find() {
+            self.cgroups = tree.locate(&config.firewall.apps, &mut |_| {});
+        }
+        Ok((self, network))
+    }
+
+    /// WireGuard's peers, where the config has a use for them.
+    pub async fn live_peers(&self, vpn: &Vpn) -> Option<BTreeSet<SocketAddr>> {
+        if vpn.discover_endpoints || !vpn.endpoint_names().is_empty() {
+            wireguard::peers_of(self.tunnels.links.clone()).await
+        } else {
+            Some(BTreeSet::new())
+        }
+    }
+
+    /// Returns whether anything changed that could move an exit.
+    pub fn observe(&mut self, settings: &Settings, network: &Network) -> bool {
+        let vpn = &settings.vpn;
+        let selection = Selection {
+            named: &vpn.tunnels,
+            autodetect: vpn.autodetect,
+            trusted: &vpn.trusted,
+            servers: if vpn.autodetect {
+                self.configured(vpn).map(|e| e.host).collect()
+            } else {
+                BTreeSet::new()
+            },
+        };
+        let tunnels = Tunnels::find(network, &selection);
+        if !tunnels.default_routes().eq(self.tunnels.default_routes()) {
+            self.default_route_changes += 1;
+        }
+        let wireguard = network.links.values().filter(|link| link.kind == LinkKind::WireGuard);
+        let others = OtherLinks::of(network, &tunnels);
+        self.history.observe(&tunnels, &others, names::today());
+        self.seen = Surroundings {
+            detected_tunnels: tunnels.detected.clone(),
+            tunnel_lookalikes: others.tunnel_lookalikes(),
+            tunnel_addresses: self.history.addresses(&others),
+            tunnel_networks: self.history.networks(&others),
+            local_routes: others.local_routes(),
+            uplinks: others.uplinks(),
+            beside_uplinks: others.beside_uplinks(),
+            wireguard_addresses: wireguard.flat_map(Link::routable_addresses).collect(),
+            forwards_nothing: network.forwards_nothing,
+            ..std::mem::take(&mut self.seen)
+        };
+        let changed = tunnels != self.tunnels || network.gaps != self.gaps;
+        if tunnels.up().next().is_none() {
+            self.live_servers.clear();
+        }
+        self.tunnels = tunnels;
+        self.gaps = network.gaps;
+        changed
+    }
+
+    /// Takes in what `live_peers` has found.
+    pub fn learn_peers(&mut self, vpn: &Vpn, peers: Option<BTreeSet<SocketAddr>>) {
+        let Some(peers) = peers else { return };
+        self.keep_live_servers(vpn, &peers);
+        if vpn.discover_endpoints {
+            self.peers = peers;
+        }
+    }
+
+    /// A pool gives each asker another server, and DNS may be out of reach. So the server that a tunnel is using is
+    /// taken for one of a named endpoint's, on that endpoint's port, for as long as the tunnel stays up.
+    fn keep_live_servers(&mut self, vpn: &Vpn, peers: &BTreeSet<SocketAddr>) {
+        let named: Vec<_> = vpn.endpoints.iter().filter(|endpoint| endpoint.host.name().is_some()).collect();
+        let known: BTreeSet<_> = self.configured(vpn).map(|endpoint| endpoint.host).collect();
+        let mut live = BTreeSet::new();
+        for peer in peers.iter().copied().map(Endpoint::udp) {
+            let fits = |endpoint: &&&Endpoint| {
+                endpoint.port.is_none_or(|port| Some(port) == peer.port)
+                    && endpoint.transport != Some(Transport::Tcp)
+            };
+            live.extend(named.iter().filter(fits).map(|endpoint| endpoint.at(peer.host)));
+        }
+        // Other clients keep their server out of the tunnel by a route of its own.
+        let routed: BTreeSet<_> = self.tunnels.hosts_routed_around().take(MOST_ROUTED_SERVERS).collect();
+        if peers.is_empty() && self.tunnels.up().next().is_some() && routed.is_disjoint(&known) {
+            live.extend(
+                routed.iter().flat_map(|&server| named.iter().map(move |endpoint| endpoint.at(server))),
+            );
+        }
+        self.live_servers = live;
+    }
+
+    /// Whether rules made now might cut a tunnel that is up, for want of its server's address.
+    pub fn lacks_a_live_server(&self, vpn: &Vpn) -> bool {
+        let is_unresolved = |name: &&HostName| self.book.addresses(name).next().is_none();
+        self.tunnels.up().next().is_some()
+            && self.live_servers.is_empty()
+            && vpn.endpoint_names().iter().any(is_unresolved)
+    }
+
+    pub fn read_resolvers(&mut self) {
+        self.seen.resolvers = resolvers::read();
+    }
+
+    /// Each way out, with the paths over which it is located.
+    pub fn paths(&self, settings: &Settings) -> Vec<(Exit, Path)> {
+        if !settings.policy.guards_vpn {
+            let exit = Exit { index: 0, generation: self.default_route_changes };
+            return Family::BOTH.map(|family| (exit, Path { link: None, family })).into();
+        }
+        let mut paths = Vec::new();
+        for link in self.tunnels.up() {
+            let exit = Exit { index: link.index, generation: link.generation };
+            paths.extend(
+                link.families()
+                    .into_iter()
+                    .map(|family| (exit, Path { link: Some(link.name.clone()), family })),
+            );
+        }
+        paths
+    }
+
+    fn configured(&self, vpn: &Vpn) -> impl Iterator<Item = Endpoint<IpAddr>> {
+        vpn.endpoints.iter().flat_map(|endpoint| match &endpoint.host {
+            Host::Address(address) => vec![endpoint.at(*address)],
+            Host::Name(name) => self.book.addresses(name).map(|address| endpoint.at(address)).collect(),
+        })
+    }
+
+    pub fn endpoints(&self, vpn: &Vpn) -> BTreeSet<Endpoint<IpAddr>> {
+        let discovered = self.peers.iter().filter(|_| vpn.discover_endpoints).copied().map(Endpoint::udp);
+        self.configured(vpn).chain(discovered).chain(self.live_servers.iter().cloned()).collect()
+    }
+
+    pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {
+        // A tunnel's resolver can stay in resolv.conf after it has gone. A router with the same address is another.
+        let inner = self.history.narrow_networks();
+        let is_on_link = |address: &IpAddr| {
+            self.seen
+                .local_routes
+                .iter()
+                .any(|route| route.gateway.is_none() && route.network.contains(address))
+        };
+        let outer =
+            self.seen.resolvers.iter().filter(|&address| !inner.contains(*address) || is_on_link(address));
+        Surroundings {
+            endpoints: self.endpoints(vpn),
+            outer_resolvers: outer.copied().collect(),
+            ..self.seen.clone()
+        }
+    }
+}

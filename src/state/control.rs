@@ -1,0 +1,113 @@
+//! The control protocol, and its client: one line of JSON in, one out.
+
+use std::io::{self, BufRead, Read, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{Failure, State, Store};
+use crate::bans::{Event, Service};
+
+pub const FILE: &str = "control.sock";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Request {
+    Status,
+    Reload,
+    /// Reloads, and goes back to the earlier config after this long unless `Arm` confirms.
+    TryConfig {
+        millis: u64,
+    },
+    /// Ends such a trial at once.
+    RevertConfig,
+    Block,
+    Unblock,
+    Pause {
+        millis: u64,
+    },
+    Resume,
+    Panic,
+    Arm {
+        revert_after_millis: Option<u64>,
+    },
+    /// Has refusals logged for as long as the connection stays open.
+    Monitor,
+    /// Moves the caller into an application's cgroup.
+    Exec {
+        app: String,
+    },
+    /// With no services, on every port; with no seconds, for ever.
+    Ban {
+        networks: Vec<IpNet>,
+        services: Vec<Service>,
+        seconds: Option<u64>,
+    },
+    /// Whatever lies within these networks. With no services, on every port.
+    Unban {
+        networks: Vec<IpNet>,
+        services: Vec<Service>,
+    },
+    /// From a feeder that has no socket to pass.
+    Report {
+        event: Event,
+        peer: IpAddr,
+        local: SocketAddr,
+    },
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reply {
+    pub error: Option<Failure>,
+    pub warnings: Vec<String>,
+    pub state: State,
+    /// How many bans were added or lifted.
+    pub changed: usize,
+}
+
+impl Request {
+    /// The control group may open the guard only for as long as `pauseMax` allows.
+    pub fn needs_root(&self) -> bool {
+        matches!(
+            self,
+            Self::Panic | Self::Monitor | Self::Report { .. } | Self::Arm { revert_after_millis: Some(_) }
+        )
+    }
+
+    /// The client's side.
+    pub fn send(&self, store: &Store, patience: Duration) -> io::Result<Reply> {
+        self.send_and_hold(store, patience).map(|(reply, _)| reply)
+    }
+
+    pub fn send_and_hold(
+        &self,
+        store: &Store,
+        patience: Duration,
+    ) -> io::Result<(Reply, std::os::unix::net::UnixStream)> {
+        let mut stream = connect(store, patience)?;
+        stream.set_read_timeout(Some(patience))?;
+        stream.write_all(&to_line(self)?)?;
+        let mut line = Vec::new();
+        io::BufReader::new(Read::take(&stream, 32 << 20)).read_until(b'\n', &mut line)?;
+        Ok((serde_json::from_slice(&line)?, stream))
+    }
+}
+
+/// With a time limit, since connecting waits when a frozen daemon's queue is full.
+fn connect(store: &Store, patience: Duration) -> io::Result<std::os::unix::net::UnixStream> {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+    let socket = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    let stream = std::os::unix::net::UnixStream::from(socket);
+    stream.set_write_timeout(Some(patience))?;
+    connect(std::os::fd::AsRawFd::as_raw_fd(&stream), &UnixAddr::new(&store.runtime.join(FILE))?)?;
+    Ok(stream)
+}
+
+pub fn to_line(message: &impl Serialize) -> io::Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    Ok(line)
+}

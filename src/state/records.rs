@@ -1,0 +1,130 @@
+//! Each stored fact, with its file. A new one needs a type here, and a `save` in the daemon's `remember`.
+
+use serde::{Deserialize, Serialize};
+
+use super::store::{Record, Store};
+use crate::config::Source;
+use crate::guard::Memory;
+use crate::host::names::AddressBook;
+use crate::links::TunnelHistory;
+use crate::plan::HostFacts;
+
+/// Written by `panic` and `arm` too, so it is a file of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Switch {
+    pub armed: bool,
+}
+
+impl Record for Switch {
+    const FILE: &str = "switch.json";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Posture {
+    #[serde(flatten)]
+    pub memory: Memory,
+    /// In milliseconds since 1970.
+    pub paused_until: Option<u64>,
+    /// False while the daemon has only ever run on the defaults.
+    pub guarded: bool,
+}
+
+impl Record for Posture {
+    const FILE: &str = "posture.json";
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Names {
+    pub endpoints: AddressBook,
+    pub providers: AddressBook,
+}
+
+impl Record for Names {
+    const FILE: &str = "names.json";
+}
+
+/// A config that was put in force on trial, for as long as no one has confirmed it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unconfirmed {
+    pub text: Option<String>,
+    /// What was in force before it, unless that came from no file.
+    pub earlier: Option<Source>,
+}
+
+impl Record for Unconfirmed {
+    const FILE: &str = "unconfirmed-config.json";
+}
+
+/// How many daemons in a row have ended while they loaded the config. It lasts until the reboot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attempts {
+    pub unfinished: u32,
+}
+
+impl Record for Attempts {
+    const FILE: &str = "attempts.json";
+}
+
+impl Record for TunnelHistory {
+    const FILE: &str = "tunnels.json";
+}
+
+impl Record for Source {
+    const FILE: &str = "last-good-config.json";
+}
+
+/// What the daemon has learnt of the host before, as far as the caller may read it.
+pub fn remembered(store: &Store) -> HostFacts {
+    let names: Names = store.load().ok().flatten().unwrap_or_default();
+    HostFacts::remembering(names.endpoints, store.load().ok().flatten().unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::Path;
+
+    use super::*;
+    use crate::guard::Verdict;
+
+    fn store(folder: &Path) -> Store {
+        Store { runtime: folder.join("run"), lasting: folder.into() }
+    }
+
+    #[test]
+    fn version_1_files_open() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |file, text| fs::write(folder.path().join(file), text).unwrap();
+        write("switch.json", r#"{"version":1,"armed":false}"#);
+        write(
+            "posture.json",
+            r#"{"version":1,"verdict":{"forbidden":"IR"},"manualBlock":true,"pausedUntil":5,"guarded":true}"#,
+        );
+        write(
+            "names.json",
+            r#"{"version":1,"endpoints":{"vpn.example":{"192.0.2.7":20000}},"providers":{}}"#,
+        );
+        write("last-good-config.json", r#"{"version":1,"path":"/etc/d.json","text":"{}"}"#);
+        let store = store(folder.path());
+
+        assert_eq!(store.load(), Ok(Some(Switch { armed: false })));
+        let memory = Memory { verdict: Verdict::Forbidden("IR".parse().unwrap()), manual_block: true };
+        assert_eq!(store.load(), Ok(Some(Posture { memory, paused_until: Some(5), guarded: true })));
+        let names: Names = store.load().unwrap().unwrap();
+        assert_eq!(names.endpoints.addresses(&"vpn.example".to_owned().try_into().unwrap()).count(), 1);
+        assert_eq!(store.load(), Ok(Some(Source { path: "/etc/d.json".into(), text: "{}".into() })));
+    }
+
+    #[test]
+    fn one_damaged_copy_is_covered_by_the_other_and_two_are_an_error() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = store(folder.path());
+        assert_eq!(store.load::<Switch>(), Ok(None));
+        store.save(&Switch { armed: true }).unwrap();
+        fs::write(store.runtime.join(Switch::FILE), "{").unwrap();
+        assert_eq!(store.load(), Ok(Some(Switch { armed: true })));
+        fs::write(store.lasting.join(Switch::FILE), r#"{"version":2,"armed":false}"#).unwrap();
+        assert!(store.load::<Switch>().is_err());
+    }
+}

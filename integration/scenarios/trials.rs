@@ -170,3 +170,21 @@ fn arming_on_a_timer_warns_where_that_would_switch_a_guard_off() {
         assert!(!dezhban("arm --revert-after 1h").contains("was armed already"));
     });
 }
+
+#[test]
+fn a_host_route_opens_one_port_at_most_and_never_the_tunnels_network() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, _tunnel) = (lab.openvpn_server(SERVER), lab.openvpn(&format!("--remote {SERVER}")));
+        eventually("the server has its route", || HOST.sh("ip route").contains("128.0.0.0/1"));
+        inner_resolver(&lab, "203.0.113.99");
+        HOST.sh(&format!("ip route add {SITE} via {ROUTER}; ip route add 10.8.0.1 via {ROUTER} metric 50"));
+        let (_daemon, flood) = (Daemon::start(&json!({})), Flood::steady(HOST, SITE));
+        for endpoint in [format!("{NAME}:1194/udp"), NAME.into()] {
+            configure(&guard(json!({ "vpn": { "endpoints": [endpoint] } })));
+            dezhban("reload");
+            lab.on_uplink(FLOOD).stays_zero(&flood);
+            assert!(!status()["endpoints"].to_string().contains("10.8.0.1"));
+        }
+    });
+}

@@ -131,12 +131,16 @@ impl HostFacts {
             };
             live.extend(named.iter().filter(fits).map(|endpoint| endpoint.at(peer.host)));
         }
-        // Other clients keep their server out of the tunnel by a route of its own.
-        let routed: BTreeSet<_> = self.tunnels.hosts_routed_around().take(MOST_ROUTED_SERVERS).collect();
+        // Other clients keep their server out of the tunnel by a route of its own. An access point can push such a
+        // route too, so it opens no more than a forged DNS answer would: one port.
+        let is_something_else =
+            |host: &IpAddr| self.seen.tunnel_networks.contains(*host) || self.seen.resolvers.contains(host);
+        let routed = self.tunnels.hosts_routed_around().filter(|host| !is_something_else(host));
+        let routed: BTreeSet<_> = routed.take(MOST_ROUTED_SERVERS).collect();
         if peers.is_empty() && self.tunnels.up().next().is_some() && routed.is_disjoint(&known) {
-            live.extend(
-                routed.iter().flat_map(|&server| named.iter().map(move |endpoint| endpoint.at(server))),
-            );
+            for endpoint in named.iter().filter(|endpoint| endpoint.port.is_some()) {
+                live.extend(routed.iter().map(|&server| endpoint.at(server)));
+            }
         }
         self.live_servers = live;
     }

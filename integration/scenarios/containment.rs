@@ -312,3 +312,24 @@ fn what_comes_out_of_a_tunnel_for_its_own_network_is_not_forwarded_to_the_uplink
         assert_eq!(leaks.packets(), 0);
     });
 }
+
+#[test]
+fn a_detected_tunnel_stays_one_while_the_uplink_is_away() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, tunnel) = (lab.openvpn_server(SERVER), lab.openvpn(&format!("--remote {SERVER}")));
+        eventually("the tunnel has its routes", || HOST.sh("ip route").contains("128.0.0.0/1"));
+        let config = json!({ "tunnelInterfaces": [], "autodetect": true, "exceptions": "udp(9)" });
+        let _daemon = Daemon::start(&vpn(config));
+        HOST.sh("ip link set eth0 down");
+        eventually("the loss of the LAN is seen", || {
+            !HOST.sh("nft list table inet dezhban").contains("192.168.1.0")
+        });
+        assert_eq!(status()["tunnels"][0]["name"], "tun0");
+        tunnel.dies();
+        HOST.sh("ip link set eth0 up; ip route replace default via 192.168.1.1");
+        lab.on_uplink(FLOOD).stays_zero(&Flood::steady(HOST, "10.8.0.1"));
+        let _flood = Flood::steady(HOST, SITE);
+        lab.on_uplink(FLOOD).grows();
+    });
+}

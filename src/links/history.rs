@@ -143,7 +143,9 @@ fn is_disowned(entry: &Entry, tunnels: &Tunnels, others: &OtherLinks) -> bool {
         others.routes.iter().any(|(route, _)| route.gateway.is_none() && route.destination == network)
     };
     match entry.claim {
-        _ if others.links.iter().any(|link| is_in_use(link)) => true,
+        _ if others.links.iter().any(|link| is_in_use(link) && !tunnels.carriers.contains(&link.index)) => {
+            true
+        }
         Claim::Network(network) => tunnels.up().any(is_in_use) && is_a_subnet(network),
         Claim::Address(_) => false,
     }
@@ -193,7 +195,7 @@ mod tests {
         places: &[&'a str],
     ) -> Vec<&'a str> {
         let named = ["wg0".parse().unwrap()];
-        let selection = Selection { named: &named, autodetect: false, trusted: &[], servers: [].into() };
+        let selection = Selection { named: &named, ..Selection::default() };
         let tunnels = Tunnels::find(network, &selection);
         let others = OtherLinks::of(network, &tunnels);
         history.observe(&tunnels, &others, day);

@@ -8,12 +8,15 @@ use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
 use crate::net::InterfacePattern;
 
 /// How tunnels are told from other links.
+#[derive(Default)]
 pub struct Selection<'a> {
     pub named: &'a [InterfacePattern],
     pub autodetect: bool,
     pub trusted: &'a [InterfacePattern],
     /// The VPN's servers.
     pub servers: BTreeSet<IpAddr>,
+    /// `Tunnels::carried`, as it was at the last look.
+    pub carried: BTreeSet<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,28 +24,41 @@ pub struct Tunnels {
     pub links: Vec<Link>,
     /// Those among them that no pattern names.
     pub detected: Vec<InterfacePattern>,
+    /// By index, the detected ones that have led everywhere while another link carried the VPN. When the uplink goes,
+    /// such a link has the only route to the server, and is no carrier for that.
+    pub carried: BTreeSet<u32>,
+    /// By index, the links that would be detected if they did not carry the VPN.
+    pub carriers: BTreeSet<u32>,
     /// Routes into a tunnel, to a server, or to everywhere: when they change, the exit may have.
     pub routes: BTreeSet<Route>,
 }
 
 impl Tunnels {
     pub fn find(network: &Network, selection: &Selection) -> Self {
-        let carriers =
-            if selection.autodetect { carriers(network, &selection.servers) } else { BTreeSet::new() };
+        let route_to_server = selection.autodetect.then(|| carriers(network, &selection.servers)).flatten();
+        let (length, carriers) = route_to_server.unwrap_or_default();
         let mut found = Self::default();
         for link in network.links.values() {
             let listed =
                 |patterns: &[InterfacePattern]| patterns.iter().any(|pattern| pattern.matches(&link.name));
-            let detectable = selection.autodetect
-                && link.is_surely_a_tunnel()
-                && !listed(selection.trusted)
-                && !carriers.contains(&link.index);
-            if !listed(selection.named) {
-                let Some(name) = detectable.then(|| InterfacePattern::exactly(&link.name)).flatten() else {
-                    continue;
-                };
-                found.detected.push(name);
+            if listed(selection.named) {
+                found.links.push(link.clone());
+                continue;
             }
+            let is_detectable =
+                selection.autodetect && link.is_surely_a_tunnel() && !listed(selection.trusted);
+            let Some(name) = InterfacePattern::exactly(&link.name).filter(|_| is_detectable) else {
+                continue;
+            };
+            let was_carried = selection.carried.contains(&link.index);
+            if carriers.contains(&link.index) && !(was_carried && length <= 1) {
+                found.carriers.insert(link.index);
+                continue;
+            }
+            if was_carried || !carriers.is_empty() && network.leads_everywhere(link) {
+                found.carried.insert(link.index);
+            }
+            found.detected.push(name);
             found.links.push(link.clone());
         }
         let matters = |route: &&Route| {
@@ -91,13 +107,14 @@ impl Link {
 
 /// The links that carry the VPN itself. A client keeps its own packets out of the tunnel by a narrow route to
 /// the one server in use, or by leaving the main table alone, so the narrowest route to any server tells.
-fn carriers(network: &Network, servers: &BTreeSet<IpAddr>) -> BTreeSet<u32> {
+/// Its prefix length comes first.
+fn carriers(network: &Network, servers: &BTreeSet<IpAddr>) -> Option<(u8, BTreeSet<u32>)> {
     let reaches_a_server = |route: &&Route| {
         let (first, last) = (route.destination.network(), route.destination.broadcast());
         route.table == MAIN_TABLE && servers.range(first..=last).next().is_some()
     };
     let rank = |route: &Route| (route.destination.prefix_len(), Reverse(route.metric));
     let routes = network.routes.iter().filter(reaches_a_server);
-    let best = routes.clone().map(rank).max();
-    routes.filter(|route| Some(rank(route)) == best).map(|route| route.link).collect()
+    let best = routes.clone().map(rank).max()?;
+    Some((best.0, routes.filter(|route| rank(route) == best).map(|route| route.link).collect()))
 }

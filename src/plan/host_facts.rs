@@ -75,6 +75,7 @@ impl HostFacts {
             named: &vpn.tunnels,
             autodetect: vpn.autodetect,
             trusted: &vpn.trusted,
+            carried: self.tunnels.carried.clone(),
             servers: if vpn.autodetect {
                 self.configured(vpn).map(|e| e.host).collect()
             } else {

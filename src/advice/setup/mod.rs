@@ -8,8 +8,6 @@ mod tests;
 pub mod traffic;
 pub mod written;
 
-use std::collections::BTreeSet;
-
 use crate::config::{Depth, Source};
 use crate::guard::Posture;
 use crate::links::{Link, Network, Selection, Tunnels};
@@ -17,7 +15,7 @@ use crate::state::{Fallback, State};
 
 /// The tunnels that lead everywhere, and the others.
 pub fn tunnels(network: &Network) -> (Vec<Link>, Vec<Link>) {
-    let any = Selection { named: &[], autodetect: true, trusted: &[], servers: BTreeSet::new() };
+    let any = Selection { autodetect: true, ..Selection::default() };
     let mut tunnels = Tunnels::find(network, &any).links;
     // An overlay or an office VPN is a tunnel too, but carries no default route. Named as one, it would be
     // probed in vain.

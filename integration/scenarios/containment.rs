@@ -214,6 +214,10 @@ fn replies_for_a_guest_follow_no_route_to_the_isp() {
         };
         reply();
         assert_eq!(leaks.packets(), 0);
+        dezhban("block");
+        dezhban("pause 5m");
+        reply();
+        assert_eq!(leaks.packets(), 0);
         dezhban("panic");
         reply();
         assert!(leaks.packets() > 0);
@@ -331,5 +335,26 @@ fn a_detected_tunnel_stays_one_while_the_uplink_is_away() {
         lab.on_uplink(FLOOD).stays_zero(&Flood::steady(HOST, "10.8.0.1"));
         let _flood = Flood::steady(HOST, SITE);
         lab.on_uplink(FLOOD).grows();
+    });
+}
+
+#[test]
+fn a_masquerade_on_the_uplink_does_not_hide_a_tunnels_address_from_the_check() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        let _daemon = Daemon::start(&vpn(json!({ "exceptions": "udp(9)" })));
+        let (socket, leaks) = (connected(SITE), lab.leaks());
+        HOST.sh("nft 'table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }'
+             ip route del default dev wg0 table 51820");
+        for command in ["resume", "pause 5m"] {
+            dezhban(command);
+            sends(&socket);
+            drain(&lab);
+            assert_eq!(leaks.packets(), 0);
+        }
+        dezhban("panic");
+        sends(&socket);
+        assert!(leaks.packets() > 0);
     });
 }

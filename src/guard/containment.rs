@@ -5,6 +5,8 @@ use super::passes::{address_set, range_set};
 use crate::net::{Family, InterfacePattern};
 use crate::ruleset::{Base, Field, Hook, Rule, Ruleset, Value, Verdict};
 
+/// The chain that drops what is meant for a guest and would follow an uplink to somewhere else.
+pub const NOT_TO_ISP: &str = "not_to_isp";
 pub const WIRE: &str = "wire";
 /// Just after source NAT, which can give a guest's packet the tunnel's address, or take it off the host's.
 const AFTER_NAT: i32 = 110;
@@ -19,18 +21,28 @@ pub fn to_tunnel_networks(table: &mut Ruleset, around: &Surroundings) -> Vec<Rul
     Family::BOTH.map(refusal).into()
 }
 
+/// Ends a list of passes for a packet from a tunnel's address, which a masquerade would hide from `WIRE`.
+pub fn from_tunnel_addresses(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
+    let refusal = |family| {
+        let addresses = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);
+        let from = Field::Source(family).within(addresses);
+        Rule::new([from], Verdict::Return, "a tunnel's address is used in a tunnel only")
+    };
+    Family::BOTH.map(refusal).into()
+}
+
 /// A guest's link can go, and an access point can push a route to a guest's address. Either would send what the
 /// tunnel has for that guest to the ISP.
-pub fn replies_by_uplinks(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
+pub fn add_not_to_isp(table: &mut Ruleset, around: &Surroundings) {
     let mut rules = Vec::new();
-    for uplink in &around.uplinks {
+    for uplink in around.uplinks.iter().filter(|_| !around.forwards_nothing) {
         for family in Family::BOTH {
             let set = range_set(table, "beside_uplinks", family, &around.beside_uplinks);
             let elsewhere = Field::Destination(family).outside(set);
             rules.push(Rule::new([uplink.is_left_by(), elsewhere], Verdict::Drop, "no guest is that way"));
         }
     }
-    rules
+    table.add_chain(NOT_TO_ISP, rules);
 }
 
 /// The last look at a packet, as it would be on the wire.

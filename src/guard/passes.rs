@@ -95,19 +95,25 @@ pub fn trusted(vpn: &Vpn) -> Vec<Rule> {
     vpn.trusted.iter().map(|link| Rule::accept([Field::OutName.is(link)], "a trusted interface")).collect()
 }
 
-/// An overlay may have an exit of its own, so guests reach only private addresses behind a trusted interface.
-pub fn between_guests(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+/// An overlay may have an exit of its own, so guests reach only each other and private addresses behind a trusted
+/// interface. The chain `not_to_isp` drops what would go further.
+pub fn between_guests(table: &mut Ruleset, vpn: &Vpn, not_to_isp: &str) -> Vec<Rule> {
     let mut rules = Vec::new();
     for link in &vpn.trusted {
-        let towards = |place, comment| Rule::accept([Field::OutName.is(link), place], comment);
-        rules.push(towards(Field::InName.is(link), "within a trusted interface"));
-        rules.extend(
-            Family::BOTH.map(|family| towards(to_private(table, family), "to a trusted interface's hosts")),
-        );
+        let towards = |whom, comment| Rule::accept([Field::OutName.is(link), whom], comment);
+        for family in Family::BOTH {
+            rules.push(towards(to_private(table, family), "to a trusted interface's hosts"));
+        }
         rules.push(towards(
             Field::Destination(Family::V4).is(network("100.64.0.0/10")),
             "to an overlay's hosts",
         ));
+    }
+    for link in &vpn.trusted {
+        for verdict in [jump(not_to_isp), Verdict::Accept] {
+            let within = [Field::OutName.is(link), Field::InName.is(link)];
+            rules.push(Rule::new(within, verdict, "within a trusted interface"));
+        }
     }
     rules
 }

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
+use super::containment::NOT_TO_ISP;
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
 use super::{Mode, Passage, Posture, Settings, Surroundings, Vpn, containment, passes};
 use crate::net::Family;
@@ -151,8 +152,10 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         outer_endpoint_dns,
         paused_lan,
         contained.clone(),
-        pause.clone(),
+        // A client may have its packets rerouted by their mark, and their source put right by a masquerade.
         passes::clients(vpn),
+        containment::from_tunnel_addresses(table, around),
+        pause.clone(),
         passes::trusted(vpn),
         passes::path_mtu(),
         lan.clone(),
@@ -168,21 +171,22 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
-        from_tunnel.extend(containment::replies_by_uplinks(table, around));
+        from_tunnel.push(Rule::new([], jump(NOT_TO_ISP), "for guests only"));
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
         answers = passes::answers_to_guests(table, vpn, &around.endpoints, &contained);
     }
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
+        on_tunnels(Field::InName, jump(NOT_TO_ISP), "for guests only"),
         pause,
         on_tunnels(Field::OutName, Verdict::Drop, "a tunnel that is not passed"),
         on_tunnels(Field::InName, Verdict::Drop, "not a reply from a passed tunnel"),
         endpoints,
         contained,
         answers.clone(),
-        passes::between_guests(table, vpn),
         lan,
+        passes::between_guests(table, vpn, NOT_TO_ISP),
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
@@ -192,6 +196,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
     table.add_chain("from_tunnel", from_tunnel);
     passes::add_local_routes(table, &around.local_routes);
+    containment::add_not_to_isp(table, around);
     containment::add_wire_chain(table, &tunnels, around);
     containment::hide_tunnel_addresses(table, &tunnels, &vpn.trusted, around);
 }

@@ -158,6 +158,7 @@ impl Model {
                 self.has_nat = false;
                 // security.md, "Surviving nft flush ruleset", for Linux 5.12 and later.
                 self.has_table = self.daemon != DaemonState::Dead;
+                self.is_paused &= self.has_table;
             }
             Step::Reload(settings) => {
                 self.settings = settings.clone();

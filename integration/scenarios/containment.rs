@@ -100,7 +100,7 @@ fn no_pass_reaches_a_tunnels_network_after_a_drop_a_kill_or_a_reboot() {
         dezhban("pause 5m");
         nothing_leaks();
         dezhban("resume");
-        HOST.sh("ip route add 10.64.0.1 via 192.168.1.1");
+        HOST.sh("ip route add 10.64.0.1 via 192.168.1.1; ip route add 10.99.0.0/17 via 192.168.1.1");
         nothing_leaks();
         daemon.end(SIGKILL);
         nothing_leaks();
@@ -279,6 +279,9 @@ fn a_router_with_the_tunnels_gateways_address_still_resolves_the_server_and_serv
         eventually("the server's name resolves", || HOST.succeeds("getent ahostsv4 vpn.example"));
         assert!(!reaches(HOST, GATEWAYS[0], 80));
         dezhban("pause 5m");
+        assert!(reaches(HOST, GATEWAYS[0], 80));
+        dezhban("resume");
+        dezhban("arm");
         assert!(reaches(HOST, GATEWAYS[0], 80));
     });
 }

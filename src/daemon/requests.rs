@@ -10,6 +10,7 @@ use super::changes::Change;
 use super::listener::Call;
 use crate::bans::{Evidence, Report, Service, Target};
 use crate::guard::{Command, Event};
+use crate::links::OtherLinks;
 use crate::net::{Addresses, Transport};
 use crate::plan::features::Feature;
 use crate::state::Failure;
@@ -107,7 +108,11 @@ impl Daemon {
                  and stay armed, use `sudo dezhban reload --revert-after 60s`"
                     .into(),
             ),
-            Command::Arm { revert_after: None } => self.confirm_trial(),
+            Command::Arm { revert_after: None } => {
+                self.host.history.forget_collisions(&OtherLinks::of(&self.network.borrow(), &self.host.tunnels));
+                self.observe();
+                self.confirm_trial()
+            }
             Command::Panic => {
                 self.cancel_arming();
                 self.revert_trial();

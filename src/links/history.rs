@@ -64,6 +64,14 @@ impl TunnelHistory {
         self.seen.retain(|entry| entry.current);
     }
 
+    /// Forgets the networks that no tunnel has any longer and that another link is on.
+    pub fn forget_collisions(&mut self, others: &OtherLinks) {
+        let subnets: Addresses = others.subnets().collect();
+        let collides =
+            |entry: &Entry| matches!(entry.claim, Claim::Network(network) if subnets.overlaps(network));
+        self.seen.retain(|entry| entry.current || !collides(entry));
+    }
+
     /// But for those that another link has too.
     pub fn addresses(&self, others: &OtherLinks) -> BTreeSet<IpAddr> {
         let shared = others.addresses();
@@ -87,10 +95,10 @@ impl TunnelHistory {
     }
 
     pub fn networks(&self, others: &OtherLinks) -> Addresses {
-        let mut networks = self.narrow_networks();
+        let (mut networks, elsewhere) = (self.narrow_networks(), others.own_networks());
         for wide in self.claimed_networks().filter(|network| !is_narrow(*network)) {
-            let routed_elsewhere = others.routes.iter().map(|(route, _)| route.destination);
-            let holes = routed_elsewhere.filter(|network| wide.contains(network) && *network != wide);
+            let holes =
+                elsewhere.iter().copied().filter(|network| wide.contains(network) && *network != wide);
             networks = networks.union(&Addresses::from_iter([wide]).without(&holes.collect()));
         }
         networks
@@ -128,25 +136,24 @@ fn claims(link: &Link, tunnels: &Tunnels, others: &OtherLinks) -> Vec<Claim> {
 
 /// A VPN to one's home routes the home network, and at home that route is not used.
 fn is_outranked(route: &Route, others: &OtherLinks) -> bool {
-    others.routes.iter().any(|(rival, _)| {
+    others.routes.iter().any(|(rival, link)| {
         rival.destination == route.destination
-            && rival.gateway.is_none()
+            && link.addresses.iter().any(|own| own.trunc() == route.destination)
             && rival.table == MAIN_TABLE
             && (route.table != MAIN_TABLE || rival.metric < route.metric)
     })
 }
 
-/// The link has turned out to be no tunnel; or it is back, and leaves a network to the link that is on it.
+/// The link has turned out to be no tunnel; or a tunnel is up, and leaves a network to the link that is on it.
 fn is_disowned(entry: &Entry, tunnels: &Tunnels, others: &OtherLinks) -> bool {
-    let is_in_use = |link: &Link| link.name == entry.link && link.routable_addresses().next().is_some();
-    let is_a_subnet = |network: IpNet| {
-        others.routes.iter().any(|(route, _)| route.gateway.is_none() && route.destination == network)
-    };
+    let is_in_use = |link: &Link| link.routable_addresses().next().is_some();
+    let is_no_tunnel =
+        |link: &&Link| link.name == entry.link && is_in_use(link) && !tunnels.carriers.contains(&link.index);
     match entry.claim {
-        _ if others.links.iter().any(|link| is_in_use(link) && !tunnels.carriers.contains(&link.index)) => {
-            true
+        _ if others.links.iter().any(is_no_tunnel) => true,
+        Claim::Network(network) => {
+            tunnels.up().any(is_in_use) && others.subnets().any(|subnet| subnet == network)
         }
-        Claim::Network(network) => tunnels.up().any(is_in_use) && is_a_subnet(network),
         Claim::Address(_) => false,
     }
 }
@@ -218,11 +225,12 @@ mod tests {
     }
 
     #[test]
-    fn a_wide_network_gives_way_to_a_narrower_route_but_the_tunnels_neighbourhood_does_not() {
-        let uplink = ("eth0", "10.1.2.3/24", &["10.64.0.1/32 via", "10.70.0.0/16 via"][..]);
-        let network = host(&[uplink, ("wg0", "10.64.0.2/10", &["10.0.0.0/8"])]);
-        let places = ["10.64.0.1", "10.2.0.1", "10.1.2.1", "10.70.0.1"];
-        assert_eq!(kept(&mut TunnelHistory::default(), &network, 0, &places), places[..2]);
+    fn a_wide_network_gives_way_to_a_subnet_and_to_an_inner_links_route_but_not_to_a_pushed_one() {
+        let uplink = ("eth0", "10.1.2.3/24", &["0.0.0.0/0 via", "10.70.0.0/16 via", "10.71.0.0/24"][..]);
+        let overlay = ("ts0", "100.70.0.1/32", &["10.64.0.1/32", "10.72.0.0/16"][..]);
+        let network = host(&[uplink, overlay, ("wg0", "10.64.0.2/10", &["10.0.0.0/8"])]);
+        let places = ["10.64.0.1", "10.2.0.1", "10.70.0.1", "10.71.0.1", "10.1.2.1", "10.72.0.1"];
+        assert_eq!(kept(&mut TunnelHistory::default(), &network, 0, &places), places[..4]);
     }
 
     #[test]

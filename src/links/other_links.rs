@@ -42,6 +42,18 @@ impl<'a> OtherLinks<'a> {
         self.links.iter().filter(is_lookalike).map(|link| link.index).collect()
     }
 
+    /// Those of the addresses that the links hold.
+    pub fn subnets(&self) -> impl Iterator<Item = IpNet> {
+        self.links.iter().filter(|link| link.up).flat_map(|link| link.addresses.iter().map(IpNet::trunc))
+    }
+
+    /// The subnets, and what is routed by links that are no uplinks. An access point can push any route.
+    pub fn own_networks(&self) -> BTreeSet<IpNet> {
+        let uplinks = self.uplink_indexes();
+        let inner = self.routes.iter().filter(|(route, _)| !uplinks.contains(&route.link));
+        inner.map(|(route, _)| route.destination).chain(self.subnets()).collect()
+    }
+
     pub fn local_routes(&self) -> Vec<LocalRoute> {
         let private =
             self.routes.iter().filter(|(route, _)| Addresses::private().includes(route.destination));

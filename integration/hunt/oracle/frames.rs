@@ -116,12 +116,14 @@ impl Model {
             && !self.addresses().iter().any(|(_, address)| address.addr() == source)
     }
 
-    /// A wide network gives way to a narrower route by another link, except around the tunnel's own address.
+    /// A wide network gives way to a narrower subnet of another link, except around the tunnel's own address.
     pub fn is_tunnel_network(&self, address: IpAddr) -> bool {
         let narrow = if address.is_ipv4() { 24 } else { 64 };
         let holds = |network: &IpNet| {
             let gives_way = |route: &Route| {
-                route.network.contains(&address) && route.network.prefix_len() > network.prefix_len()
+                route.gateway.is_none()
+                    && route.network.contains(&address)
+                    && route.network.prefix_len() > network.prefix_len()
             };
             network.contains(&address)
                 && (network.prefix_len() >= narrow || !self.known.routes.iter().any(gives_way))

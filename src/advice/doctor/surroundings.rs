@@ -43,7 +43,7 @@ pub fn subnets(facts: &Facts) -> Vec<Finding> {
                 "the subnet {} of {link} overlaps a network that a tunnel has or had, and the guard lets nothing go to the shared addresses by {link}",
                 route.network
             ),
-            "give one of the two other addresses; if that VPN is no longer in use, `sudo dezhban panic` and `sudo dezhban arm` forget it",
+            "give one of the two other addresses; if that VPN is no longer in use, `sudo dezhban arm` forgets it",
         )
     };
     local_routes.iter().filter(collides).take(10).map(finding).collect()

@@ -123,6 +123,7 @@ fn a_config_that_exhausts_memory_leaves_the_guard_in_force_and_in_command() {
     sealed(|| {
         let lab = Lab::new();
         let flood = Flood::steady(HOST, SITE);
+        drop(Daemon::start(&json!({})));
         lab.leaks().grows();
         let zone = scratch("zone", scattered(1_500_000).collect::<Vec<_>>().join("\n"));
         configure(&guard(blocking_zone(&zone)));
@@ -130,9 +131,14 @@ fn a_config_that_exhausts_memory_leaves_the_guard_in_force_and_in_command() {
             assert!(!with_memory(48).output().unwrap().status.success());
             lab.leaks().stays_zero(&flood);
         }
-        let _daemon = Daemon::run(&mut with_memory(48));
+        let daemon = Daemon::run(&mut with_memory(48));
         assert!(dezhban("block").contains("Blocked") && dezhban("status").contains("not in force"));
-        assert!(!HOST.succeeds("test -e /var/lib/dezhban/last-good-config.json"));
+        assert!(!HOST.sh("cat /var/lib/dezhban/last-good-config.json").contains("vpn"));
+
+        drop(daemon);
+        scratch("dezhban.json", "{");
+        let _daemon = Daemon::restart();
+        lab.leaks().stays_zero(&flood);
     });
 }
 

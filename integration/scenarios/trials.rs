@@ -188,3 +188,16 @@ fn a_host_route_opens_one_port_at_most_and_never_the_tunnels_network() {
         }
     });
 }
+
+#[test]
+fn a_start_beside_a_live_tunnel_never_cuts_its_client_or_an_exception() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        for pass in [json!({ "clients": [{ "user": "root" }] }), json!({ "exceptions": "udp(51820)" })] {
+            configure(&merged(wrong_server(), json!({ "vpn": pass })));
+            assert_eq!(refused_during(51820, || drop(Daemon::restart())), 0);
+            reboot();
+        }
+    });
+}

@@ -98,7 +98,7 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
             .try_for_each(|id| depth(id, &firewall.rules, &rules, &mut Vec::new(), &mut depths).map(drop))?;
         Ok(firewall)
     })?;
-    if node.depth() == Depth::Outline {
+    if node.depth() != Depth::Whole {
         return Ok((firewall, Compiled::default()));
     }
     if !firewall.rules.is_empty() && !firewall.is_active() {

@@ -76,6 +76,8 @@ impl std::fmt::Display for MissingAccount {
 pub enum Depth {
     /// The guard alone, which is quick: no account is looked up, and no filter is compiled.
     Outline,
+    /// The guard with all its passes, and nothing else.
+    Guard,
     Whole,
 }
 
@@ -150,7 +152,7 @@ impl Source {
         if let Some(node) = vpn {
             vpn::read(&node, &mut config)?;
         }
-        if depth == Depth::Outline {
+        if depth != Depth::Whole {
             config.firewall = Firewall::default();
             config.bans = None;
             config.access.clear();

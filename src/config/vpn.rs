@@ -74,7 +74,7 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     block.set("endpointRefresh", &mut config.endpoint_refresh, |node| node.duration(refresh))?;
     if let Some(node) = block.get("exceptions") {
         let filter = filter(&node)?;
-        if node.depth() == Depth::Whole {
+        if node.depth() != Depth::Outline {
             vpn.exceptions =
                 Exceptions::compile(filter, &config.firewall.profiles).map_err(|_| too_complex(&node))?;
         }

@@ -61,6 +61,19 @@ pub fn reload(
     })
 }
 
+/// For a start beside a tunnel that is up, which a guard without its clients and exceptions might cut.
+pub fn with_every_pass(outline: ActiveConfig, store: &Store) -> ActiveConfig {
+    let Attempts { unfinished } = resume::learnt(Some(store));
+    let Some(source) = outline.source.clone().filter(|_| unfinished == 0) else { return outline };
+    store.note(&Attempts { unfinished: 1 });
+    let guard = ActiveConfig::of(source, Depth::Guard);
+    finished(Some(store));
+    match guard {
+        Ok(guard) => ActiveConfig { error: outline.error, ..guard },
+        Err(_) => outline,
+    }
+}
+
 /// The whole of the config that a starting daemon has in outline. If that cannot be had, the last good config; and
 /// else the guard alone. `finished` must follow once the rules are in force.
 pub fn at_start(outline: &ActiveConfig, store: Option<&Store>) -> Result<Loaded, Diagnostic> {
@@ -91,6 +104,8 @@ pub fn at_start(outline: &ActiveConfig, store: Option<&Store>) -> Result<Loaded,
     let last_good = store.load::<Source>().ok().flatten().filter(|good| good != source);
     let last_good = last_good.filter(|_| unfinished < 2 * MOST_ATTEMPTS).and_then(|good| load(good).ok());
     let policy = &outline.config.guard.policy;
+    // The guard that is in force is not given up for a config that has none.
+    let last_good = last_good.filter(|good| good.active.config.guard.policy.guards_as_much_as(policy));
     let (mut loaded, instead) = match last_good {
         Some(loaded) => (loaded, "the last good config is in use"),
         None if unfinished == 0 && !policy.guards_vpn && !policy.checks_exits() => {

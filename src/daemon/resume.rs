@@ -25,7 +25,7 @@ pub struct ActiveConfig {
 impl ActiveConfig {
     pub fn of(source: Source, depth: Depth) -> Result<Self, Diagnostic> {
         let config = source.parse_to(depth)?;
-        Ok(Self { config, source: Some(source), error: None, is_outline: depth == Depth::Outline })
+        Ok(Self { config, source: Some(source), error: None, is_outline: depth != Depth::Whole })
     }
 
     /// False while the daemon runs on the defaults.
@@ -80,7 +80,11 @@ pub fn config(
         if !was_guarded {
             return location.load().map(|config| ActiveConfig { config, ..ActiveConfig::default() });
         }
-        match last_good.ok().flatten().and_then(|source| outline(source).ok()) {
+        // A guard that the kernel took only with a part left out was never stored as good.
+        let guarded_vpn =
+            store.load::<records::Posture>().ok().flatten().is_some_and(|record| record.guards_vpn);
+        let last_good = last_good.ok().flatten().and_then(|source| outline(source).ok());
+        match last_good.filter(|good| good.config.guard.policy.guards_vpn || !guarded_vpn) {
             Some(active) => (active, format!("{fault}; the last good config is in use")),
             None => (
                 sealed(),

@@ -94,10 +94,18 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let exits: BTreeSet<_> =
         locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
 
+    let policy = settings.policy.clone();
+    let active = match &store {
+        Some(store) if !has_table && host.tunnels.up().next().is_some() => {
+            loading::with_every_pass(active, store)
+        }
+        _ => active,
+    };
+
     let listener =
         store.as_ref().map(|store| Listener::open(store, calls_in).cannot("open the control socket"));
     let mut daemon = Daemon {
-        machine: Machine::new(settings.policy.clone(), &exits, resumed, clock::now()),
+        machine: Machine::new(policy, &exits, resumed, clock::now()),
         enforcer: Enforcer::new(kernel).cannot("use nftables")?,
         clock: Clock::new().cannot("watch the clock")?,
         listener: listener.transpose()?,

@@ -81,6 +81,11 @@ impl Policy {
         !self.blocked_countries.is_empty()
     }
 
+    /// By kind: the VPN guard is more than the country blocklist, and that is more than nothing.
+    pub fn guards_as_much_as(&self, other: &Self) -> bool {
+        self.guards_vpn || !other.guards_vpn && (self.checks_exits() || !other.checks_exits())
+    }
+
     pub fn mode_at_rest(&self) -> Mode {
         if self.guards_vpn { Mode::Guard } else { Mode::Legacy }
     }

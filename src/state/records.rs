@@ -28,6 +28,8 @@ pub struct Posture {
     pub paused_until: Option<u64>,
     /// False while the daemon has only ever run on the defaults.
     pub guarded: bool,
+    #[serde(default)]
+    pub guards_vpn: bool,
 }
 
 impl Record for Posture {
@@ -110,7 +112,10 @@ mod tests {
 
         assert_eq!(store.load(), Ok(Some(Switch { armed: false })));
         let memory = Memory { verdict: Verdict::Forbidden("IR".parse().unwrap()), manual_block: true };
-        assert_eq!(store.load(), Ok(Some(Posture { memory, paused_until: Some(5), guarded: true })));
+        assert_eq!(
+            store.load(),
+            Ok(Some(Posture { memory, paused_until: Some(5), guarded: true, guards_vpn: false }))
+        );
         let names: Names = store.load().unwrap().unwrap();
         assert_eq!(names.endpoints.addresses(&"vpn.example".to_owned().try_into().unwrap()).count(), 1);
         assert_eq!(store.load(), Ok(Some(Source { path: "/etc/d.json".into(), text: "{}".into() })));

@@ -206,3 +206,18 @@ fn no_one_pays_for_our_subscription_where_the_table_is_owned_or_absent() {
         assert_eq!(subscribers().is_empty(), is_owned);
     });
 }
+
+#[test]
+fn a_blocked_user_stays_blocked_while_the_name_does_not_resolve() {
+    sealed(|| {
+        let _lab = Lab::new();
+        own_accounts()("kid", 4243);
+        let apps = json!([{ "name": "kid", "user": "kid", "action": "block" }]);
+        drop(Daemon::start(&json!({ "firewall": { "apps": apps } })));
+        HOST.sh("umount /etc/passwd");
+        reboot();
+        assert!(sends_as(4243, SITE));
+        let _daemon = Daemon::restart();
+        assert!(!sends_as(4243, SITE) && dezhban("status").contains("its rules hold for its last number"));
+    });
+}

@@ -76,7 +76,10 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
     let firewall = node.object(|block| {
         let rules = Named::read(block, "rules", "rule", MOST_RULES)?;
         let zones = Named::read(block, "zones", "zone", MOST_ZONES)?;
+        let mut unknown_apps = Action::default();
+        block.set("unknownApps", &mut unknown_apps, Node::parsed)?;
         let mut firewall = Firewall {
+            unknown_apps,
             rules: rules
                 .entries
                 .iter()
@@ -85,13 +88,12 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
             before: rules.list(block, "before", MOST_GLOBAL)?,
             after: rules.list(block, "after", MOST_GLOBAL)?,
             geo_database: block.list("geoDatabase", 16, |node| node.path())?,
-            apps: apps(block, &rules)?,
+            apps: apps(block, &rules, unknown_apps)?,
             ..Firewall::default()
         };
         for (name, node) in &zones.entries {
             firewall.zones.push(zone(name, node, !firewall.geo_database.is_empty())?);
         }
-        block.set("unknownApps", &mut firewall.unknown_apps, Node::parsed)?;
         block.set("profiles", &mut firewall.profiles, profiles)?;
         let mut depths = BTreeMap::new();
         (0..rules.entries.len())
@@ -192,17 +194,16 @@ fn depth(
     Ok(*known.entry(id).or_insert(deepest))
 }
 
-fn apps(block: &mut Object, rules: &Named) -> Result<Vec<App>> {
+fn apps(block: &mut Object, rules: &Named, unknown_apps: Action) -> Result<Vec<App>> {
     let mut names = std::collections::BTreeSet::new();
     let apps = block.list("apps", MOST_APPS, |node| {
         let (name, owner, action, rule) = node.object(|keys| {
             let rule = keys.get("rule").map(|rule| rules.find(&rule)).transpose()?;
-            Ok((
-                keys.get("name"),
-                owner(keys)?,
-                keys.get("action").map(|action| action.parsed()).transpose()?,
-                rule,
-            ))
+            let action: Option<Action> = keys.get("action").map(|action| action.parsed()).transpose()?;
+            // The number of an account that has gone may be another's by now, so it must open nothing.
+            let is_privilege = action != Some(Action::Block) && unknown_apps == Action::Block;
+            let look_up = if is_privilege { Node::account } else { Node::restricted_account };
+            Ok((keys.get("name"), owner(keys, look_up)?, action, rule))
         })?;
         let name = name.ok_or_else(|| node.error("an application needs a \"name\""))?.text()?;
         check_name(name, &node)?;
@@ -217,20 +218,19 @@ fn apps(block: &mut Object, rules: &Named) -> Result<Vec<App>> {
     Ok(apps)
 }
 
-/// `None` for an account that the host does not have.
-fn owner(keys: &mut Object) -> Result<Option<Owner>> {
+type LookUp<'a> = fn(&Node<'a>, fn(String) -> Account, &'static str) -> Result<Option<u32>>;
+
+/// `None` for an account that is not known.
+fn owner<'a>(keys: &mut Object<'a>, look_up: LookUp<'a>) -> Result<Option<Owner>> {
     const COST: &str = "that application is an unknown one";
-    type Read = fn(&Node) -> Result<Option<Owner>>;
-    let kinds: [(_, Read); 4] = [
-        ("user", |node| Ok(node.account(Account::User, COST)?.map(Owner::User))),
-        ("group", |node| Ok(node.account(Account::Group, COST)?.map(Owner::Group))),
-        ("unit", |node| unit(node.word()?).map(Some).map_err(|cause| node.error(cause))),
-        ("cgroup", |node| cgroup(node.word()?).map(Some).map_err(|cause| node.error(cause))),
-    ];
-    let given: Vec<_> = kinds.into_iter().filter_map(|(key, read)| Some((keys.get(key)?, read))).collect();
+    let kinds = ["user", "group", "unit", "cgroup"];
+    let given: Vec<_> = kinds.into_iter().filter_map(|kind| Some((keys.get(kind)?, kind))).collect();
     match &given[..] {
         [] => Ok(Some(Owner::Exec)),
-        [(node, read)] => read(node),
+        [(node, "user")] => Ok(look_up(node, Account::User, COST)?.map(Owner::User)),
+        [(node, "group")] => Ok(look_up(node, Account::Group, COST)?.map(Owner::Group)),
+        [(node, "unit")] => unit(node.word()?).map(Some).map_err(|cause| node.error(cause)),
+        [(node, _)] => cgroup(node.word()?).map(Some).map_err(|cause| node.error(cause)),
         [_, (second, _), ..] => {
             Err(second.error("an application has only one of user, group, unit and cgroup"))
         }

@@ -20,7 +20,7 @@ use self::node::{Document, Node, Object, Result};
 use crate::firewall::{Compiled, Firewall};
 use crate::geo::{self, Provider};
 use crate::guard::{self, Allowlist};
-use crate::host::accounts::Account;
+use crate::host::accounts::{Account, AccountBook};
 use crate::net::{Addresses, parse_network};
 use crate::text::{self, Diagnostic, quoted};
 use crate::{access, bans};
@@ -48,6 +48,7 @@ pub struct Config {
     pub warnings: Vec<Diagnostic>,
     /// What names one of these is left out.
     pub missing_accounts: Vec<MissingAccount>,
+    pub app_accounts: AccountBook,
 }
 
 #[derive(Clone, Debug)]
@@ -95,6 +96,7 @@ impl Default for Config {
             control_group: None,
             warnings: Vec::new(),
             missing_accounts: Vec::new(),
+            app_accounts: AccountBook::default(),
         }
     }
 }
@@ -140,8 +142,13 @@ impl Source {
     }
 
     pub fn parse_to(&self, depth: Depth) -> Result<Config> {
+        self.parse_remembering(depth, AccountBook::default())
+    }
+
+    pub fn parse_remembering(&self, depth: Depth, app_accounts: AccountBook) -> Result<Config> {
         let mut document = Document::parse(&self.path, &self.text)?;
         document.depth = depth;
+        document.app_accounts = app_accounts.into();
         let mut config = Config::default();
         let mut vpn = None;
         document.root().object(|top| {
@@ -157,6 +164,7 @@ impl Source {
             config.bans = None;
             config.access.clear();
         }
+        config.app_accounts = document.app_accounts.take();
         config.missing_accounts = document.missing.take();
         config.warnings = document.into_warnings();
         let mild = config.missing_accounts.iter().filter(|missing| !missing.is_an_error());

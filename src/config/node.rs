@@ -13,7 +13,7 @@ use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions};
 
 use super::{Depth, MissingAccount};
-use crate::host::accounts::Account;
+use crate::host::accounts::{Account, AccountBook};
 use crate::text::{self, Diagnostic, quoted};
 
 pub type Result<T> = std::result::Result<T, Diagnostic>;
@@ -39,6 +39,8 @@ pub struct Document<'a> {
     line_ends: Vec<usize>,
     warnings: RefCell<Vec<Diagnostic>>,
     pub depth: Depth,
+    /// What the accounts of applications were last found to be.
+    pub app_accounts: RefCell<AccountBook>,
     pub missing: RefCell<Vec<MissingAccount>>,
 }
 
@@ -58,8 +60,8 @@ impl<'a> Document<'a> {
             .value
             .ok_or_else(|| Diagnostic::at(file, 1, "the file is empty; the smallest config is {}"))?;
         let line_ends = text.match_indices('\n').map(|(at, _)| at).collect();
-        let (warnings, missing) = Default::default();
-        Ok(Self { file, root, line_ends, warnings, depth: Depth::Whole, missing })
+        let (warnings, missing, app_accounts) = Default::default();
+        Ok(Self { file, root, line_ends, warnings, depth: Depth::Whole, app_accounts, missing })
     }
 
     pub fn root(&self) -> Node<'_> {
@@ -116,6 +118,18 @@ impl<'a> Node<'a> {
             self.document.missing.borrow_mut().push(MissingAccount { account, fault, cost });
         }
         Ok(found.ok())
+    }
+
+    /// For an account that a rule restricts, whose processes may still run: a missing one keeps its last number.
+    pub fn restricted_account(&self, kind: fn(String) -> Account, cost: &'static str) -> Result<Option<u32>> {
+        let (account, mut book) = (kind(self.word()?.into()), self.document.app_accounts.borrow_mut());
+        let last = book.get(&account);
+        let found =
+            self.account(kind, if last.is_some() { "its rules hold for its last number" } else { cost })?;
+        if let Some(number) = found {
+            book.note(account, number);
+        }
+        Ok(found.or(last))
     }
 
     fn expected(&self, what: &str) -> Diagnostic {

@@ -41,6 +41,7 @@ use self::systemd::{Notice, notify};
 use self::trial::Trial;
 use crate::config::Location;
 use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
+use crate::host::accounts::AccountBook;
 use crate::links::Network;
 use crate::plan::{self, HostFacts};
 use crate::state::{Publisher, RecordWriter};
@@ -287,6 +288,9 @@ impl Daemon {
             let is_in_force = self.enforcer.has_taken_the_config() && !self.machine.is_off();
             if is_in_force && !self.active.is_outline && self.trial.is_none() {
                 self.records.save(source);
+            }
+            if self.active.config.app_accounts != AccountBook::default() {
+                self.records.save(&self.active.config.app_accounts);
             }
             self.records.save(&self.host.history);
             let providers = self.locator.book.borrow().clone();

@@ -24,7 +24,8 @@ pub struct ActiveConfig {
 
 impl ActiveConfig {
     pub fn of(source: Source, depth: Depth) -> Result<Self, Diagnostic> {
-        let config = source.parse_to(depth)?;
+        let app_accounts = Store::from_environment().load().ok().flatten().unwrap_or_default();
+        let config = source.parse_remembering(depth, app_accounts)?;
         Ok(Self { config, source: Some(source), error: None, is_outline: depth != Depth::Whole })
     }
 

@@ -1,10 +1,12 @@
 //! Users, groups and services, by name.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 use std::time::Duration;
 
 use nix::unistd::{Group, User};
+use serde::{Deserialize, Serialize};
 
 use crate::text::quoted;
 
@@ -19,6 +21,29 @@ static HUNG: AtomicUsize = AtomicUsize::new(0);
 pub enum Account {
     User(String),
     Group(String),
+}
+
+/// The numbers that accounts were last found to have.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccountBook {
+    users: BTreeMap<String, u32>,
+    groups: BTreeMap<String, u32>,
+}
+
+impl AccountBook {
+    pub fn get(&self, account: &Account) -> Option<u32> {
+        match account {
+            Account::User(name) => self.users.get(name).copied(),
+            Account::Group(name) => self.groups.get(name).copied(),
+        }
+    }
+
+    pub fn note(&mut self, account: Account, number: u32) {
+        match account {
+            Account::User(name) => self.users.insert(name, number),
+            Account::Group(name) => self.groups.insert(name, number),
+        };
+    }
 }
 
 impl Account {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::store::{Record, Store};
 use crate::config::Source;
 use crate::guard::Memory;
+use crate::host::accounts::AccountBook;
 use crate::host::names::AddressBook;
 use crate::links::TunnelHistory;
 use crate::plan::HostFacts;
@@ -66,6 +67,10 @@ pub struct Attempts {
 
 impl Record for Attempts {
     const FILE: &str = "attempts.json";
+}
+
+impl Record for AccountBook {
+    const FILE: &str = "accounts.json";
 }
 
 impl Record for TunnelHistory {

@@ -65,6 +65,7 @@ fn a_missing_account_costs_only_what_names_it_and_is_picked_up() {
         assert!(!sends_as(4242, GEO) && !sends_as(NOBODY, SITE));
         assert!(HOST.sh("nft list table inet dezhban").contains("bans4_32"));
 
+        assert!(dezhban("explain --dir out --proto udp --ip 198.51.100.10").contains("Verdict: allow"));
         dezhban("vpn add other 192.0.2.9:1/udp");
         assert!(status()["endpoints"].to_string().contains("192.0.2.9"));
         configure(&merged(config, json!({ "vpn": { "clients": [{ "user": "mistyped" }] } })));

@@ -201,3 +201,34 @@ fn a_start_beside_a_live_tunnel_never_cuts_its_client_or_an_exception() {
         }
     });
 }
+
+#[test]
+fn no_command_builds_on_a_config_that_was_not_confirmed() {
+    sealed(|| {
+        let lab = Lab::new();
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        let mut daemon = Daemon::start(&guard(json!({})));
+        let earlier = status()["endpoints"].clone();
+        let reject = |config: &Value| {
+            configure(config);
+            dezhban("reload --revert-after 1h");
+            request(&json!({ "command": "revertConfig" }));
+        };
+        reject(&wrong_server());
+        reject(&named(1));
+        configure(&wrong_server());
+        daemon.end(SIGKILL);
+        let _daemon = Daemon::restart();
+        assert!(said(&attempt("vpn add other 192.0.2.9:1")).contains("nothing was changed"));
+        assert_eq!(status()["endpoints"], earlier);
+        assert!(dezhban("doctor").contains("the config in force"));
+
+        dezhban("reload --restore");
+        assert_eq!((&status()["endpoints"], &status()["configErr"]), (&earlier, &Value::Null));
+        assert!(HOST.sh(&format!("cat {WORK}/dezhban.json.unconfirmed")).contains("192.0.2.1"));
+
+        reject(&wrong_server());
+        dezhban("setup --yes --lan yes");
+        assert_eq!(status()["endpoints"], earlier);
+    });
+}

@@ -151,7 +151,9 @@ impl<'a> Judge<'a> {
             let (detail, verdict) = match record.map(|record| record.denies()) {
                 None => ("no rule matches".into(), Action::Allow),
                 Some(false) => (format!("{key}:allow"), Action::Allow),
-                Some(true) if self.lists.access[&list.file].contains(c.ip) => {
+                Some(true)
+                    if self.lists.access.get(&list.file).is_some_and(|denied| denied.contains(c.ip)) =>
+                {
                     (format!("{key}:deny"), Action::Block)
                 }
                 Some(true) => (

@@ -8,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::output::{self, Output};
-use super::{Outcome, status};
+use super::{Outcome, restore, status};
 use crate::config::Location;
 use crate::guard::Posture;
 use crate::host::processes;
@@ -66,6 +66,16 @@ pub fn reload(location: &Location, revert_after_millis: Option<u64>, out: Output
         output::warn(format_args!("the daemon reads {file}, not {}", location.path().display()));
     }
     out.report(&state, format_args!("Reloaded {file}.\n{}", status::headline(&state)))
+}
+
+pub fn restore_and_reload(location: &Location, out: Output) -> Outcome {
+    let unconfirmed = restore::passed_over(location).ok_or_else(|| {
+        Failure::new(
+            "there is nothing to restore: only root can, and only after a trial that was not confirmed",
+        )
+    })?;
+    output::complain(restore::restore(location, unconfirmed)?);
+    reload(location, None, out)
 }
 
 pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {

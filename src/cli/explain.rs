@@ -52,7 +52,7 @@ pub struct Question {
 }
 
 pub async fn explain(location: &Location, question: Question, out: Output) -> Outcome {
-    let (config, lists) = look::load(location)?;
+    let (config, lists) = look::load_in_force(location)?;
     let app =
         question.app.as_deref().map(|name| config.firewall.app(name)).transpose().map_err(Failure::usage)?;
     let (host, network) = advice::look_at_host(&config).await?;

@@ -2,15 +2,17 @@
 
 use serde_json::json;
 
-use super::Outcome;
 use super::output::{self, Output};
+use super::{Outcome, restore};
 use crate::advice::{self, doctor::hidden_files};
 use crate::config::list_files::Lists;
-use crate::config::{Config, Location};
+use crate::config::{Config, Depth, Location, Source};
 use crate::guard::{Mode, Passage, Stance};
+use crate::host::accounts::AccountBook;
 use crate::plan::{self, HostFacts, Inputs};
 use crate::ruleset::Ruleset;
-use crate::text::Diagnostic;
+use crate::state::{State, Store};
+use crate::text::{Diagnostic, printable};
 
 #[derive(clap::Args)]
 pub struct PrintRules {
@@ -26,6 +28,29 @@ pub struct PrintRules {
 pub fn load(location: &Location) -> Result<(Config, Lists), Diagnostic> {
     let config = location.load()?;
     let lists = Lists::load_all(&config)?;
+    Ok((config, lists))
+}
+
+/// For the commands that a locked-out person needs. Where a daemon runs in spite of a fault in its config, they go
+/// by what it uses, as far as the caller may read that.
+pub fn load_in_force(location: &Location) -> Result<(Config, Lists), Diagnostic> {
+    let store = Store::from_environment();
+    let state = State::read(&store).filter(|state| state.pid.is_some() && state.reads(location.path()));
+    let Some(fault) = state.and_then(|state| state.config_err) else { return load(location) };
+    let accounts: AccountBook = store.load().ok().flatten().unwrap_or_default();
+    let parse = |source: Source| source.parse_remembering(Depth::Whole, accounts.clone());
+    let on_disk = location.read().and_then(|source| source.map_or_else(|| Ok(Config::default()), parse));
+    let stand_in = match restore::passed_over(location) {
+        Some(unconfirmed) => unconfirmed.earlier,
+        None if on_disk.is_err() => store.load().ok().flatten(),
+        None => None,
+    };
+    let (config, judged) = match stand_in {
+        Some(source) => (parse(source)?, "the config in force, and not by the file"),
+        None => (on_disk?, "the file"),
+    };
+    output::warn(format_args!("this goes by {judged}. The daemon says: {}", printable(&fault)));
+    let lists = Lists::load(&config);
     Ok((config, lists))
 }
 

@@ -11,6 +11,7 @@ mod install;
 mod look;
 mod monitor;
 mod output;
+mod restore;
 mod setup;
 mod status;
 mod tcprules;
@@ -71,6 +72,9 @@ enum Command {
         /// Go back to the earlier config after this long, unless `dezhban arm` confirms
         #[arg(long, value_name = "DURATION", value_parser = length)]
         revert_after: Option<Duration>,
+        /// After a trial that was not confirmed: first put the earlier config back into the file
+        #[arg(long, conflicts_with = "revert_after")]
+        restore: bool,
     },
     /// Remove every rule and stay off, across restarts and reboots, until `arm`
     Panic,
@@ -221,7 +225,8 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::Run { dry_run, simulate_country } => {
             block_on(daemon::run(location, daemon::Options { dry_run, simulated: simulate_country }))
         }
-        Command::Reload { revert_after } => enforce::reload(&location, revert_after.map(millis), out),
+        Command::Reload { restore: true, .. } => enforce::restore_and_reload(&location, out),
+        Command::Reload { revert_after, .. } => enforce::reload(&location, revert_after.map(millis), out),
         Command::Panic => enforce::panic(out),
         Command::Arm { revert_after } => enforce::arm(revert_after.map(millis), out),
         Command::Block => enforce::command(&Request::Block, out),

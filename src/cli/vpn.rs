@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::output::{self, Output};
-use super::{Outcome, enforce};
+use super::{Outcome, enforce, restore};
 use crate::config::Location;
 use crate::config::edit::Editor;
 use crate::host::vpn_clients;
 use crate::import::Profile;
 use crate::net::Endpoint;
 use crate::state::control::Request;
+use crate::state::records::Unconfirmed;
 use crate::state::{Context, Failure, State, Store};
 use crate::text::{printable, quoted};
 
@@ -144,6 +145,9 @@ fn show(profiles: &[(String, Vec<String>)], out: Output) -> Outcome {
 
 /// Writes the config if it is valid, and has the daemon take it up if it is the daemon's.
 fn save(editor: &Editor, location: &Location) -> Outcome {
+    if restore::passed_over(location).is_some() {
+        return Err(Failure::new(format!("nothing was changed: {}", Unconfirmed::advice(location.path()))));
+    }
     let config =
         editor.check().map_err(|fault| Failure::bad_config(format!("{fault}; nothing was changed")))?;
     config.warnings.iter().for_each(output::warn);

@@ -40,13 +40,6 @@ pub fn current_source(location: &Location) -> Result<Source, Diagnostic> {
     Ok(Location(Some(location.path().into())).read()?.expect("a named file is read or is an error"))
 }
 
-pub fn not_confirmed(location: &Location) -> String {
-    format!(
-        "{} was tried and not confirmed, so the earlier config is in use; `sudo dezhban reload` takes it up",
-        location.path().display()
-    )
-}
-
 /// The config to start with, in outline.
 pub fn config(
     location: &Location,
@@ -67,12 +60,9 @@ pub fn config(
     let sealed = || ActiveConfig { config: Config::sealed(), ..ActiveConfig::default() };
 
     let source = current_source(location);
-    let (active, error) = if source
-        .as_ref()
-        .is_ok_and(|source| Some(&source.text) == unconfirmed.text.as_ref())
-    {
+    let (active, error) = if source.as_ref().is_ok_and(|source| unconfirmed.has(source)) {
         let earlier = unconfirmed.earlier.clone().and_then(|source| outline(source).ok());
-        (earlier.or(was_guarded.then(sealed)).unwrap_or_default(), not_confirmed(location))
+        (earlier.or(was_guarded.then(sealed)).unwrap_or_default(), Unconfirmed::advice(location.path()))
     } else {
         let fault = match source.and_then(outline) {
             Ok(active) => return Ok(active),

@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::loading::Loaded;
-use super::resume::{self, ActiveConfig};
+use super::resume::ActiveConfig;
 use crate::guard::{Event, Memory, Moment, Verdict};
 use crate::net::Endpoint;
 use crate::state::records::Unconfirmed;
@@ -17,6 +17,7 @@ pub struct Trial {
     earlier: Loaded,
     /// The earlier config's.
     verdict: Verdict,
+    refused: BTreeSet<u32>,
     live_servers: BTreeSet<Endpoint<IpAddr>>,
 }
 
@@ -28,16 +29,19 @@ impl Daemon {
             (None, Some(until)) => {
                 let earlier = Loaded { active: self.active.clone(), lists: self.files.lists.clone() };
                 let (verdict, live_servers) = (self.machine.memory().verdict, self.host.live_servers.clone());
-                self.trial = Some(Trial { until, earlier, verdict, live_servers });
+                self.trial =
+                    Some(Trial { until, earlier, verdict, refused: self.stance().refused, live_servers });
             }
             (None, None) => {}
         }
-        let differing = self.trial.as_ref().filter(|trial| trial.earlier.active.source != next.source);
-        let unconfirmed = differing.map(|trial| Unconfirmed {
-            text: next.source.as_ref().map(|source| source.text.clone()),
-            earlier: trial.earlier.active.source.clone(),
-        });
-        self.unconfirmed = unconfirmed.unwrap_or_default();
+        match (&self.trial, &next.source) {
+            (Some(trial), Some(source)) if trial.earlier.active.source != next.source => {
+                self.unconfirmed.add(source);
+                self.unconfirmed.earlier = trial.earlier.active.source.clone();
+            }
+            (Some(_), _) => {}
+            (None, _) => self.unconfirmed = Unconfirmed::default(),
+        }
         // Before the rules, so that a daemon which starts after them knows of it.
         self.records.save(&self.unconfirmed);
     }
@@ -48,22 +52,27 @@ impl Daemon {
             info!("the config on trial is confirmed");
             self.unconfirmed = Unconfirmed::default();
         }
-        self.unconfirmed.text.is_some().then(|| resume::not_confirmed(&self.location))
+        self.why_the_file_is_passed_over()
+    }
+
+    fn why_the_file_is_passed_over(&self) -> Option<String> {
+        if self.unconfirmed == Unconfirmed::default() {
+            return None;
+        }
+        let on_disk = self.location.read().ok()??;
+        self.unconfirmed.has(&on_disk).then(|| Unconfirmed::advice(self.location.path()))
     }
 
     pub(super) fn revert_trial(&mut self) {
-        let Some(Trial { mut earlier, verdict, live_servers, .. }) = self.trial.take() else { return };
+        let Some(Trial { mut earlier, verdict, refused, live_servers, .. }) = self.trial.take() else {
+            return;
+        };
         warn!("the config on trial is not confirmed; going back to the earlier one");
-        let on_disk = self.location.read().ok().flatten();
-        if on_disk.is_some_and(|source| Some(source.text) == self.unconfirmed.text) {
-            earlier.active.error = Some(resume::not_confirmed(&self.location));
-        } else {
-            earlier.active.error.take_if(|_| !earlier.active.config.guard.policy.sealed);
-            self.unconfirmed = Unconfirmed::default();
-        }
+        let why_sealed = earlier.active.error.take().filter(|_| earlier.active.config.guard.policy.sealed);
+        earlier.active.error = self.why_the_file_is_passed_over().or(why_sealed);
         self.host.live_servers = live_servers;
         self.adopt(earlier);
-        self.tell(Event::Reverted(verdict));
+        self.tell(Event::Reverted { verdict, refused });
     }
 
     /// What a restart would go back to: the config, and what the machine should remember.

@@ -166,11 +166,12 @@ impl Judge {
     }
 
     /// What another policy has opened is closed until this one has had its readings.
-    pub fn close_again(&mut self, verdict: Verdict, policy: &Policy, now: Moment) {
-        if self.verdict == Verdict::Allowed && verdict != Verdict::Allowed {
+    pub fn close_again(&mut self, verdict: Verdict, refused: &BTreeSet<u32>, policy: &Policy, now: Moment) {
+        if verdict != Verdict::Allowed {
             self.verdict = verdict;
-            self.adopt(policy, now);
         }
+        self.refuse(refused);
+        self.adopt(policy, now);
     }
 
     pub fn set_exits(&mut self, exits: &BTreeSet<Exit>, now: Moment) {

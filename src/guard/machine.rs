@@ -20,8 +20,11 @@ pub enum Event {
     /// The outcome of `Effect::Locate`.
     Located(Vec<(Exit, Sample)>),
     Policy(Policy),
-    /// A config was tried and given up. This was the verdict before it.
-    Reverted(Verdict),
+    /// A config was tried and given up. These were the verdict and the refused tunnels before it.
+    Reverted {
+        verdict: Verdict,
+        refused: BTreeSet<u32>,
+    },
     Command(Command),
     /// The time named by `wake_at` has come.
     Tick,
@@ -119,7 +122,9 @@ impl Machine {
                 self.judge.adopt(&policy, now);
                 self.policy = policy;
             }
-            Event::Reverted(verdict) => self.judge.close_again(verdict, &self.policy, now),
+            Event::Reverted { verdict, refused } => {
+                self.judge.close_again(verdict, &refused, &self.policy, now)
+            }
             Event::Command(command) => effects.extend(self.obey(command, now).err().map(Effect::Refuse)),
         }
         self.expire(now);

@@ -193,3 +193,15 @@ fn after_a_block_for_silence_only_the_tunnel_that_answers_opens() {
     story.answer_both(3, located("DE"), located("DE"));
     assert_eq!(story.machine.refused(|_| true), [].into());
 }
+
+#[test]
+fn an_exit_that_a_trial_has_forgiven_is_refused_again_after_it() {
+    let mut story = Story::with_two_tunnels(refusing_iran());
+    story.answer_both(3, located("IR"), located("DE"));
+    let (verdict, refused) = (story.machine.memory().verdict, story.machine.refused(|_| true));
+    story.tell(Event::Policy(Policy { blocked_countries: [].into(), ..refusing_iran() }));
+    story.tell(Event::Policy(refusing_iran()));
+    story.tell(Event::Reverted { verdict, refused });
+    story.answer_both(60, Sample::Failed, located("DE"));
+    assert_eq!(story.machine.posture(), Posture::FullBlock);
+}

@@ -1,5 +1,7 @@
 //! Each stored fact, with its file. A new one needs a type here, and a `save` in the daemon's `remember`.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use super::store::{Record, Store};
@@ -47,12 +49,44 @@ impl Record for Names {
     const FILE: &str = "names.json";
 }
 
-/// A config that was put in force on trial, for as long as no one has confirmed it.
+/// The configs that were put in force on trial since someone last confirmed or reloaded one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Unconfirmed {
-    pub text: Option<String>,
-    /// What was in force before it, unless that came from no file.
+    /// Of their texts, the latest last.
+    digests: Vec<String>,
+    /// What was in force before them, unless that came from no file.
     pub earlier: Option<Source>,
+}
+
+impl Unconfirmed {
+    const MOST: usize = 64;
+
+    pub fn add(&mut self, source: &Source) {
+        let digest = Self::digest(source);
+        self.digests.retain(|known| *known != digest);
+        self.digests.push(digest);
+        if self.digests.len() > Self::MOST {
+            self.digests.remove(0);
+        }
+    }
+
+    pub fn has(&self, source: &Source) -> bool {
+        self.digests.contains(&Self::digest(source))
+    }
+
+    fn digest(source: &Source) -> String {
+        let digest = ring::digest::digest(&ring::digest::SHA256, source.text.as_bytes());
+        digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// What to tell someone whose config file is one of them.
+    pub fn advice(file: &Path) -> String {
+        format!(
+            "{} was tried and not confirmed, so the earlier config is in use; `sudo dezhban reload --restore` puts \
+             that back into the file, and `sudo dezhban reload --revert-after 60s` tries the file again",
+            file.display()
+        )
+    }
 }
 
 impl Record for Unconfirmed {
@@ -90,7 +124,6 @@ pub fn remembered(store: &Store) -> HostFacts {
 #[cfg(test)]
 mod tests {
     use std::fs;
-    use std::path::Path;
 
     use super::*;
     use crate::guard::Verdict;

@@ -44,7 +44,8 @@ impl InForce<'_> {
         // Otherwise the config in force is not stored as the last good one.
         let is_stored = state.posture != Some(Posture::Off)
             && state.reverts_to != Some(Fallback::EarlierConfig)
-            && state.not_in_force.is_empty();
+            && state.not_in_force.is_empty()
+            && state.config_err.is_none();
         if self.is_the_daemons_config
             && is_stored
             && self.last_good.is_some()
@@ -56,13 +57,9 @@ impl InForce<'_> {
                 "sudo dezhban reload",
             ));
         }
-        findings.extend(
-            state
-                .config_err
-                .iter()
-                .chain(&state.storage_err)
-                .map(|fault| Warning.finding("daemon", fault, "mend it, then: sudo dezhban reload")),
-        );
+        findings.extend(state.config_err.iter().chain(&state.storage_err).map(|fault| {
+            Warning.finding("daemon", fault, "mend it, then: sudo dezhban reload --revert-after 60s")
+        }));
         findings.extend(state.not_in_force.iter().map(|lacking| rehearsal::finding("not-in-force", lacking)));
         if let Some(point) = &self.missing_mount {
             findings.push(Warning.finding(

@@ -13,8 +13,8 @@ use serde_json::json;
 
 use self::terminal::{Signals, Terminal, Usually};
 use self::trial::Trial;
-use super::output::Output;
-use super::{Outcome, doctor, enforce, look, status};
+use super::output::{self, Output};
+use super::{Outcome, doctor, enforce, look, restore, status};
 use crate::advice::doctor::Finding;
 use crate::advice::setup::facts::Facts;
 use crate::advice::setup::traffic::{self, Check, Traffic};
@@ -91,6 +91,9 @@ pub async fn setup(location: &Location, answers: Answers, out: Output) -> Outcom
     }
     if !answers.no_arm {
         enforce::privileged_kernel()?;
+    }
+    if let Some(unconfirmed) = restore::passed_over(location).filter(|trial| trial.earlier.is_some()) {
+        output::complain(restore::restore(location, unconfirmed)?);
     }
     let terminal = Terminal { asks: !answers.yes, out };
     let mut signals = Signals::catch().cannot("catch signals")?;

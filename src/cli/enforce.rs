@@ -91,6 +91,14 @@ pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
     privileged_kernel()?;
     let store = Store::from_environment();
     store.save(&Switch { armed: true }).map_err(|cause| Failure::new(cause.to_string()))?;
+    // One that is just starting has read the switch already, and has no socket yet.
+    let deadline = Instant::now() + PATIENCE;
+    while lock::daemon(&store).is_some() && Instant::now() < deadline {
+        if let Some(Reply { state, .. }) = ask(&Request::Arm { revert_after_millis: None })? {
+            return out.report(&state, status::headline(&state));
+        }
+        sleep(Duration::from_millis(50));
+    }
     Publisher::new(&store).withdraw();
     let advice =
         "Armed, but the daemon is not running. The guard begins with `sudo systemctl start dezhban`.\n";

@@ -11,9 +11,9 @@ use clap_complete::Shell;
 use super::output::{self, Output};
 use super::{Arguments, Outcome, enforce};
 use crate::config::DEFAULT_PATH;
-use crate::host::files;
 use crate::host::service::UNIT;
 use crate::host::units::Systemd;
+use crate::host::{files, mounts};
 use crate::other_firewalls;
 use crate::state::records::Switch;
 use crate::state::{Context, Failure, Store};
@@ -55,18 +55,26 @@ impl Layout {
         root.join(self.prefix).join("bin/dezhban")
     }
 
+    /// To wait for a mount that needs the network would be a circle, which systemd breaks by dropping any job in it.
+    fn unit(&self, shipped: &str) -> String {
+        let unit = shipped.replace("=/usr/bin/", &format!("=/{}/bin/", self.prefix));
+        if self.prefix == LOCAL.prefix && mounts::late(&self.binary(Path::new("/"))).is_none() {
+            unit.replace(
+                "After=local-fs.target ",
+                "After=local-fs.target usr-local.mount usr-local-bin.mount ",
+            )
+        } else {
+            unit
+        }
+    }
+
     /// Every file but the binary and its other names.
     fn files(&self, root: &Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>> {
         let (share, mut pages) = (root.join(self.prefix).join("share"), Vec::new());
         let mut command = Arguments::command().disable_help_subcommand(true);
         command.build();
         manual(command, &mut pages)?;
-        let units = UNITS.map(|(name, text)| {
-            (
-                root.join(self.units).join(name),
-                text.replace("=/usr/bin/", &format!("=/{}/bin/", self.prefix)).into(),
-            )
-        });
+        let units = UNITS.map(|(name, text)| (root.join(self.units).join(name), self.unit(text).into()));
         let completions = [
             (share.join("bash-completion/completions/dezhban"), completion(Shell::Bash)),
             (share.join("zsh").join(self.zsh).join("_dezhban"), completion(Shell::Zsh)),
@@ -136,7 +144,7 @@ pub fn install(stage: Option<&Path>, out: Output) -> Outcome {
 }
 
 /// Installs, enables and (re)starts the unit without changing what is in force. Returns whether any rules are.
-pub fn enable_service() -> Result<bool, Failure> {
+fn enable_service() -> Result<bool, Failure> {
     let has_rules = !enforce::privileged_kernel()?.read(&|_| false).cannot("read the rules")?.is_empty();
     let mut systemd = Systemd::connect().cannot("reach systemd")?;
     let store = Store::from_environment();
@@ -147,6 +155,12 @@ pub fn enable_service() -> Result<bool, Failure> {
             "{DEFAULT_PATH} exists but is not in force, so dezhban starts switched off; `sudo dezhban arm` switches it on"
         ));
     }
+    start_service(&mut systemd)?;
+    Ok(has_rules)
+}
+
+/// The same, for a host whose stored switch is to stand.
+pub fn start_service(systemd: &mut Systemd) -> Outcome {
     if !is_packaged() {
         LOCAL.write(Path::new("/")).cannot("install the files")?;
     }
@@ -154,8 +168,7 @@ pub fn enable_service() -> Result<bool, Failure> {
     systemd
         .queue("RestartUnit", UNIT)
         .and_then(|()| systemd.queue("TryRestartUnit", UNITS[1].0))
-        .cannot("start the unit")?;
-    Ok(has_rules)
+        .cannot("start the unit")
 }
 
 pub fn uninstall(purge: bool, out: Output) -> Outcome {

@@ -9,6 +9,7 @@ use crate::cli::{Outcome, enforce, install};
 use crate::config::edit::Editor;
 use crate::config::{DEFAULT_PATH, Location, Source};
 use crate::guard::Posture;
+use crate::host::units::Systemd;
 use crate::state::control::Request;
 use crate::state::records::Switch;
 use crate::state::{Context, Failure, Fallback, State, Store};
@@ -209,10 +210,17 @@ pub async fn ensure_daemon(location: &Location) -> Outcome {
                 "the service reads {DEFAULT_PATH}; for another file, start `dezhban run` first or pass --no-arm"
             )));
         }
-        if enforce::privileged_kernel()?.read(&|_| false).cannot("read the rules")?.is_empty() {
+        let mut systemd = Systemd::connect().map_err(|error| {
+            Failure::new(format!(
+                "cannot reach systemd ({error}); start `dezhban run` as root first, or pass --no-arm"
+            ))
+        })?;
+        // A config that has been in force before is nothing new, and a host that is armed on it stays so.
+        let is_known = fs::read(location.path()).is_ok_and(|file| is_last_good(&file));
+        if !is_known && enforce::privileged_kernel()?.read(&|_| false).cannot("read the rules")?.is_empty() {
             store.save(&Switch { armed: false }).map_err(|cause| Failure::new(cause.to_string()))?;
         }
-        install::enable_service()?;
+        install::start_service(&mut systemd)?;
     }
     let deadline = Instant::now() + PATIENCE_TO_START;
     while running().is_none() && Instant::now() < deadline {

@@ -10,6 +10,7 @@ use crate::config::list_files::{Lists, access_rules};
 use crate::config::{Config, Location};
 use crate::firewall::{Action, App, Connection, Direction, Owner, Step};
 use crate::guard::{self, Passage, Posture, Stance};
+use crate::net::Addresses;
 use crate::plan::{self, HostFacts, Inputs, Plan};
 use crate::ruleset::{Packet, Verdict};
 use crate::state::{State, Store, ban_journal};
@@ -168,6 +169,24 @@ impl<'a> Judge<'a> {
         self.config.access.iter().filter(|list| applies(list, c)).filter_map(step).collect()
     }
 
+    /// For an address that someone may well take to be open.
+    fn why_not_local(&self, c: &Connection) -> &'static str {
+        let vpn = &self.config.guard.vpn;
+        let around = self.host.surroundings(vpn);
+        let is_lan = vpn.allow_local_network && Addresses::private().contains(c.ip);
+        if self.host.tunnels.links.iter().any(|tunnel| tunnel.name == c.interface) {
+            ""
+        } else if around.tunnel_networks.contains(c.ip) {
+            ": the address is in a network that a tunnel has or had"
+        } else if is_lan && !around.local_routes.iter().any(|route| route.network.contains(&c.ip)) {
+            ": the address has no route of its own, so it is not local"
+        } else if is_lan && [53, 853].contains(&c.port) {
+            ": DNS is not part of the local network"
+        } else {
+            ""
+        }
+    }
+
     fn guard(&self, c: &Connection, app: Option<&App>) -> Vec<Step> {
         let posture = self.posture;
         let subject = if c.direction == Direction::In { "its replies" } else { "it" };
@@ -177,7 +196,10 @@ impl<'a> Judge<'a> {
                 (format!("in the posture {posture}, {subject} may leave: {}", rule.comment), Action::Allow)
             }
             Some(_) => (
-                format!("in the posture {posture}, nothing lets {subject} leave by this interface"),
+                format!(
+                    "in the posture {posture}, nothing lets {subject} leave by this interface{}",
+                    self.why_not_local(c)
+                ),
                 Action::Block,
             ),
         };

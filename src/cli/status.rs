@@ -42,6 +42,7 @@ pub fn warn_of_next_boot(state: &State) {
 pub fn headline(state: &State) -> String {
     let carries = state.tunnels.iter().any(|tunnel| tunnel.up && tunnel.passed);
     let has_tunnel = state.tunnels.iter().any(|tunnel| tunnel.up);
+    let openings = if state.open.is_empty() { "" } else { ", but for what you have opened" };
     let meaning = match state.posture {
         _ if !state.verified => {
             "Unverified: the daemon is not running, and only root can look at the rules".into()
@@ -50,12 +51,14 @@ pub fn headline(state: &State) -> String {
             format!("NOT PROTECTED: {}", state.enforcement_err.as_deref().unwrap_or_default())
         }
         Some(Posture::Guard) if carries || state.pid.is_none() => {
-            "Protected (guard): traffic leaves only through the VPN".into()
+            format!("Protected (guard): traffic leaves only through the VPN{openings}")
         }
         Some(Posture::Guard) if has_tunnel => {
             "Protected (guard): the tunnel is closed until its exit is verified".into()
         }
-        Some(Posture::Guard) => "Protected (guard): no tunnel is up, so traffic cannot leave".into(),
+        Some(Posture::Guard) => {
+            format!("Protected (guard): no tunnel is up, so traffic cannot leave{openings}")
+        }
         Some(posture @ (Posture::FullBlock | Posture::Block)) => {
             format!("Blocked ({posture}): {}", state.reason)
         }

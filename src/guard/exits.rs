@@ -263,7 +263,11 @@ impl Judge {
         // "Forbidden" and "unknown" agree with each other: both speak for closing.
         if (reading == Verdict::Allowed) == (self.verdict == Verdict::Allowed) {
             self.streak = 0;
-            if let Verdict::Forbidden(_) = reading {
+            // The country of an exit that has gone is no longer the reason.
+            let is_outdated = reading == Verdict::Unknown
+                && matches!(self.verdict, Verdict::Forbidden(_))
+                && self.exits.values().all(|standing| standing.forbidden.is_none());
+            if is_outdated || matches!(reading, Verdict::Forbidden(_)) {
                 self.verdict = reading;
             }
             return;

@@ -41,6 +41,14 @@ impl InForce<'_> {
             }
             _ => {}
         }
+        if state.posture.is_some_and(Posture::is_blocked) {
+            let message = format!("traffic is blocked now: {}", state.reason);
+            findings.push(Warning.finding(
+                "blocked",
+                message,
+                "`dezhban status` shows the exit and any problem",
+            ));
+        }
         // Otherwise the config in force is not stored as the last good one.
         let is_stored = state.posture != Some(Posture::Off)
             && state.reverts_to != Some(Fallback::EarlierConfig)

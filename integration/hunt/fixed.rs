@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::case::{Step, generate};
 
 /// Each of these has found a fault. `docs/hunt.md` says which.
-const PROVEN: [u64; 14] = [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192];
+const PROVEN: [u64; 16] = [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192, 1044, 1169];
 
 pub fn seeds() -> BTreeSet<u64> {
     (1..=48).chain(PROVEN).collect()

@@ -121,7 +121,7 @@ impl Model {
         let narrow = if address.is_ipv4() { 24 } else { 64 };
         let holds = |network: &IpNet| {
             let gives_way = |route: &Route| {
-                route.gateway.is_none()
+                route.via.is_none()
                     && route.network.contains(&address)
                     && route.network.prefix_len() > network.prefix_len()
             };

@@ -14,7 +14,7 @@ use super::{Daemon, Notice, clock, log, notify};
 use crate::config::list_files::Lists;
 use crate::guard::{Command, Event, Moment, Settings};
 use crate::host::names::{self, AddressBook};
-use crate::links::{Network, TunnelHistory};
+use crate::links::Network;
 use crate::plan::HostFacts;
 use crate::state::Failure;
 use crate::state::control::Reply;
@@ -107,14 +107,14 @@ impl Daemon {
     }
 
     fn prepare(&mut self, change: Change) {
-        let (book, network) = (self.host.book.clone(), self.network.clone());
+        let (mut host, network) = (self.host.clone(), self.network.clone());
         match change {
             Change::Reload | Change::TryConfig(_) => {
                 let loading = loading::reload(&self.location, &self.active.config, &self.files.lists);
                 self.changes.preparing.start(async move {
                     match loading.await {
                         Ok(loaded) => {
-                            let learnt = learn(&loaded.active.config.guard, book, &network).await;
+                            let learnt = learn(&loaded.active.config.guard, host, &network).await;
                             Prepared { loaded: Some(Ok(loaded)), ..learnt }
                         }
                         Err(fault) => Prepared { loaded: Some(Err(fault)), ..Prepared::default() },
@@ -124,9 +124,8 @@ impl Daemon {
             Change::Arm { .. } => {
                 let settings = self.active.config.guard.clone();
                 // Nothing was resolved while it was off, so what is known may be old.
-                self.changes
-                    .preparing
-                    .start(async move { learn(&settings, AddressBook::default(), &network).await });
+                host.book = AddressBook::default();
+                self.changes.preparing.start(async move { learn(&settings, host, &network).await });
             }
             Change::Complete => {
                 let loading = self.changes.absences.look_again(&self.active, &self.files.lists);
@@ -257,17 +256,16 @@ impl Daemon {
     }
 }
 
-/// Resolves the names that `known` has no address for, and asks the tunnels for their peers.
-async fn learn(settings: &Settings, known: AddressBook, network: &watch::Receiver<Network>) -> Prepared {
+/// Resolves the names that `host` has no address for, and asks the tunnels for their peers.
+async fn learn(settings: &Settings, mut host: HostFacts, network: &watch::Receiver<Network>) -> Prepared {
     if !settings.policy.guards_vpn {
         return Prepared { peers: Some(BTreeSet::new()), ..Prepared::default() };
     }
     let names =
-        settings.vpn.endpoint_names().into_iter().filter(|name| known.addresses(name).next().is_none());
+        settings.vpn.endpoint_names().into_iter().filter(|name| host.book.addresses(name).next().is_none());
     let mut answers = AddressBook::default();
     names::resolve_into(&mut answers, names.cloned().collect()).await;
 
-    let mut host = HostFacts::remembering(known, TunnelHistory::default());
     host.book.merge(answers.clone());
     host.observe(settings, &network.borrow());
     Prepared { loaded: None, answers, peers: host.live_peers(&settings.vpn).await }

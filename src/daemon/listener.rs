@@ -27,6 +27,7 @@ pub struct Call {
     pub request: Request,
     /// The caller, unless it is in another PID namespace.
     pub process: Option<u32>,
+    pub is_root: bool,
     pub reply: oneshot::Sender<Reply>,
 }
 
@@ -92,7 +93,7 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
     let call = async |request| {
         let (reply, replied) = oneshot::channel();
         let process = caller.pid().and_then(|pid| pid.try_into().ok()).filter(|&pid| pid != 0);
-        calls.send(Call { request, process, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+        calls.send(Call { request, process, is_root, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
         replied.await.map_err(io::Error::other)
     };
     let mut line = Vec::new();

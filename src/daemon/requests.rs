@@ -10,7 +10,6 @@ use super::changes::Change;
 use super::listener::Call;
 use crate::bans::{Evidence, Report, Service, Target};
 use crate::guard::{Command, Event};
-use crate::links::OtherLinks;
 use crate::net::{Addresses, Transport};
 use crate::plan::features::Feature;
 use crate::state::Failure;
@@ -26,7 +25,7 @@ const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 impl Daemon {
     /// The reply goes out only when the kernel and the disk have what was asked for.
-    pub(super) fn answer(&mut self, Call { request, process, reply }: Call) {
+    pub(super) fn answer(&mut self, Call { request, process, is_root, reply }: Call) {
         let mut changed = 0;
         let duration = |millis| Duration::from_millis(millis).min(LONGEST);
         let outcome = match request {
@@ -70,6 +69,10 @@ impl Daemon {
             Request::Panic => self.command(Command::Panic),
             Request::Arm { revert_after_millis } => {
                 let revert_after = revert_after_millis.map(duration);
+                if is_root && revert_after.is_none() {
+                    self.host.forget_collisions();
+                    self.observe();
+                }
                 if self.machine.is_off() {
                     return self.order(Change::Arm { revert_after }, Some(reply));
                 }
@@ -108,11 +111,7 @@ impl Daemon {
                  and stay armed, use `sudo dezhban reload --revert-after 60s`"
                     .into(),
             ),
-            Command::Arm { revert_after: None } => {
-                self.host.history.forget_collisions(&OtherLinks::of(&self.network.borrow(), &self.host.tunnels));
-                self.observe();
-                self.confirm_trial()
-            }
+            Command::Arm { revert_after: None } => self.confirm_trial(),
             Command::Panic => {
                 self.cancel_arming();
                 self.revert_trial();

@@ -1,4 +1,4 @@
-//! The checks that keep a tunnel's traffic off every other link. No pass outranks them.
+//! The checks that keep a tunnel's traffic off every other link. `rules` places them ahead of the passes.
 
 use super::Surroundings;
 use super::passes::{address_set, range_set};
@@ -35,7 +35,7 @@ pub fn from_tunnel_addresses(table: &mut Ruleset, around: &Surroundings) -> Vec<
 /// tunnel has for that guest to the ISP.
 pub fn add_not_to_isp(table: &mut Ruleset, around: &Surroundings) {
     let mut rules = Vec::new();
-    for uplink in around.uplinks.iter().filter(|_| !around.forwards_nothing) {
+    for uplink in &around.uplinks {
         for family in Family::BOTH {
             let set = range_set(table, "beside_uplinks", family, &around.beside_uplinks);
             let elsewhere = Field::Destination(family).outside(set);

@@ -169,9 +169,9 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         inner_tunnels(table, stance, &endpoints),
     ];
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
+    from_tunnel.push(Rule::new([], jump(NOT_TO_ISP), "for guests only"));
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
-        from_tunnel.push(Rule::new([], jump(NOT_TO_ISP), "for guests only"));
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
         answers = passes::answers_to_guests(table, vpn, &around.endpoints, &contained);
     }

@@ -18,7 +18,7 @@ pub struct Surroundings {
     /// The places that tunnels serve or served, their own addresses included.
     pub tunnel_networks: Addresses,
     pub local_routes: Vec<LocalRoute>,
-    /// The links that are no tunnels and have a default route.
+    /// The links that are no tunnels and lead to the ISP.
     pub uplinks: Vec<OtherLink>,
     /// Where a guest that shares an uplink with the ISP can be.
     pub beside_uplinks: Addresses,

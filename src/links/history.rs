@@ -36,10 +36,13 @@ struct Entry {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TunnelHistory {
     seen: Vec<Entry>,
+    /// `Tunnels::proven` at the last look, which a restart must not lose.
+    pub proven: BTreeSet<u32>,
 }
 
 impl TunnelHistory {
     pub fn observe(&mut self, tunnels: &Tunnels, others: &OtherLinks, today: u64) {
+        self.proven = tunnels.proven.clone();
         let mut known = BTreeMap::new();
         for mut entry in std::mem::take(&mut self.seen) {
             if std::mem::take(&mut entry.current) {
@@ -64,12 +67,17 @@ impl TunnelHistory {
         self.seen.retain(|entry| entry.current);
     }
 
-    /// Forgets the networks that no tunnel has any longer and that another link is on.
-    pub fn forget_collisions(&mut self, others: &OtherLinks) {
-        let subnets: Addresses = others.subnets().collect();
-        let collides =
-            |entry: &Entry| matches!(entry.claim, Claim::Network(network) if subnets.overlaps(network));
-        self.seen.retain(|entry| entry.current || !collides(entry));
+    /// Forgets the networks that no tunnel has any longer and that keep a part of one of these subnets closed.
+    pub fn forget_collisions(&mut self, subnets: &[IpNet]) {
+        let closes = |network: IpNet, subnet: &IpNet| {
+            subnet.contains(&network) || is_narrow(network) && network.contains(subnet)
+        };
+        self.seen.retain(|entry| match entry.claim {
+            Claim::Network(network) if !entry.current => {
+                !subnets.iter().any(|subnet| closes(network, subnet))
+            }
+            _ => true,
+        });
     }
 
     /// But for those that another link has too.
@@ -204,7 +212,7 @@ mod tests {
         let named = ["wg0".parse().unwrap()];
         let selection = Selection { named: &named, ..Selection::default() };
         let tunnels = Tunnels::find(network, &selection);
-        let others = OtherLinks::of(network, &tunnels);
+        let others = OtherLinks::of(network, &tunnels, &["203.0.113.7".parse().unwrap()].into());
         history.observe(&tunnels, &others, day);
         let networks = history.networks(&others);
         places.iter().copied().filter(|place| networks.contains(place.parse().unwrap())).collect()
@@ -226,7 +234,7 @@ mod tests {
 
     #[test]
     fn a_wide_network_gives_way_to_a_subnet_and_to_an_inner_links_route_but_not_to_a_pushed_one() {
-        let uplink = ("eth0", "10.1.2.3/24", &["0.0.0.0/0 via", "10.70.0.0/16 via", "10.71.0.0/24"][..]);
+        let uplink = ("eth0", "10.1.2.3/24", &["203.0.113.7/32 via", "10.70.0.0/16 via", "10.71.0.0/24"][..]);
         let overlay = ("ts0", "100.70.0.1/32", &["10.64.0.1/32", "10.72.0.0/16"][..]);
         let network = host(&[uplink, overlay, ("wg0", "10.64.0.2/10", &["10.0.0.0/8"])]);
         let places = ["10.64.0.1", "10.2.0.1", "10.70.0.1", "10.71.0.1", "10.1.2.1", "10.72.0.1"];
@@ -240,6 +248,15 @@ mod tests {
         assert_eq!(kept(&mut history, &host(&[("eth0", "172.20.0.9/24", &[]), tunnel]), 0, &nas), nas);
         assert_eq!(kept(&mut history, &host(&[HOME]), 0, &nas), nas);
         assert!(kept(&mut history, &host(&[HOME, tunnel]), 0, &nas).is_empty());
+    }
+
+    #[test]
+    fn only_what_closes_a_subnet_is_forgotten_for_it() {
+        let (mut history, places) = (TunnelHistory::default(), ["10.70.0.1", "10.64.0.1"]);
+        kept(&mut history, &host(&[HOME, ("wg0", "10.64.0.2/24", &["10.0.0.0/8"])]), 0, &places);
+        assert_eq!(kept(&mut history, &host(&[HOME]), 0, &places), places);
+        history.forget_collisions(&["10.64.0.0/24".parse().unwrap()]);
+        assert_eq!(kept(&mut history, &host(&[("eth0", "10.64.0.9/24", &[])]), 0, &places), places[..1]);
     }
 
     #[test]

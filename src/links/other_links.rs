@@ -16,15 +16,29 @@ const MOST_LOCAL_ROUTES: usize = 1024;
 pub struct OtherLinks<'a> {
     pub links: Vec<&'a Link>,
     pub routes: Vec<(&'a Route, &'a Link)>,
+    /// By index, those with a default route, or with a gateway to a server: a client may take the default route away.
+    uplinks: BTreeSet<u32>,
 }
 
 impl<'a> OtherLinks<'a> {
-    pub fn of(network: &'a Network, tunnels: &Tunnels) -> Self {
+    /// `servers` are the VPN's.
+    pub fn of(network: &'a Network, tunnels: &Tunnels, servers: &BTreeSet<IpAddr>) -> Self {
         let is_other = |link: &&Link| !tunnels.links.iter().any(|tunnel| tunnel.index == link.index);
         let with_link = |route: &'a Route| Some((route, network.links.get(&route.link).filter(is_other)?));
+        let routes: Vec<_> = network.routes.iter().filter_map(with_link).collect();
+        let leads_out = |route: &Route| {
+            let reached = route.destination.network()..=route.destination.broadcast();
+            route.destination.prefix_len() <= 1
+                || route.gateway.is_some() && servers.range(reached).next().is_some()
+        };
         Self {
             links: network.links.values().filter(is_other).collect(),
-            routes: network.routes.iter().filter_map(with_link).collect(),
+            uplinks: routes
+                .iter()
+                .filter(|(route, _)| leads_out(route))
+                .map(|(route, _)| route.link)
+                .collect(),
+            routes,
         }
     }
 
@@ -49,7 +63,7 @@ impl<'a> OtherLinks<'a> {
 
     /// The subnets, and what is routed by links that are no uplinks. An access point can push any route.
     pub fn own_networks(&self) -> BTreeSet<IpNet> {
-        let uplinks = self.uplink_indexes();
+        let uplinks = &self.uplinks;
         let inner = self.routes.iter().filter(|(route, _)| !uplinks.contains(&route.link));
         inner.map(|(route, _)| route.destination).chain(self.subnets()).collect()
     }
@@ -67,20 +81,15 @@ impl<'a> OtherLinks<'a> {
         routes.into_iter().take(MOST_LOCAL_ROUTES).collect()
     }
 
-    fn uplink_indexes(&self) -> BTreeSet<u32> {
-        let wide = self.routes.iter().filter(|(route, _)| route.destination.prefix_len() <= 1);
-        wide.map(|(route, _)| route.link).collect()
-    }
-
     pub fn uplinks(&self) -> Vec<OtherLink> {
-        let indexes = self.uplink_indexes();
+        let indexes = &self.uplinks;
         let uplinks = self.links.iter().filter(|link| indexes.contains(&link.index));
         uplinks.map(|link| OtherLink::new(&link.name, link.index)).collect()
     }
 
     /// The uplinks' subnets and private routes. Another link's subnet is never among them, whatever is routed.
     pub fn beside_uplinks(&self) -> Addresses {
-        let uplinks = self.uplink_indexes();
+        let uplinks = &self.uplinks;
         let is_beside = |route: &&Route| {
             let is_subnet = route.gateway.is_none() && route.destination.prefix_len() > 1;
             uplinks.contains(&route.link) && (is_subnet || Addresses::private().includes(route.destination))

@@ -15,8 +15,8 @@ pub struct Selection<'a> {
     pub trusted: &'a [InterfacePattern],
     /// The VPN's servers.
     pub servers: BTreeSet<IpAddr>,
-    /// `Tunnels::carried`, as it was at the last look.
-    pub carried: BTreeSet<u32>,
+    /// `Tunnels::proven`, as it was at the last look.
+    pub proven: BTreeSet<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct Tunnels {
     pub detected: Vec<InterfacePattern>,
     /// By index, the detected ones that have led everywhere while another link carried the VPN. When the uplink goes,
     /// such a link has the only route to the server, and is no carrier for that.
-    pub carried: BTreeSet<u32>,
+    pub proven: BTreeSet<u32>,
     /// By index, the links that would be detected if they did not carry the VPN.
     pub carriers: BTreeSet<u32>,
     /// Routes into a tunnel, to a server, or to everywhere: when they change, the exit may have.
@@ -50,13 +50,13 @@ impl Tunnels {
             let Some(name) = InterfacePattern::exactly(&link.name).filter(|_| is_detectable) else {
                 continue;
             };
-            let was_carried = selection.carried.contains(&link.index);
-            if carriers.contains(&link.index) && !(was_carried && length <= 1) {
+            let was_proven = selection.proven.contains(&link.index);
+            if carriers.contains(&link.index) && !(was_proven && length <= 1) {
                 found.carriers.insert(link.index);
                 continue;
             }
-            if was_carried || !carriers.is_empty() && network.leads_everywhere(link) {
-                found.carried.insert(link.index);
+            if was_proven || !carriers.is_empty() && network.leads_everywhere(link) {
+                found.proven.insert(link.index);
             }
             found.detected.push(name);
             found.links.push(link.clone());

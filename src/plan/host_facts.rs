@@ -11,6 +11,8 @@ use crate::host::resolvers;
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
 use crate::net::{Endpoint, Family, Host, HostName, Transport};
 
+use ipnet::IpNet;
+
 use crate::config::Config;
 use crate::firewall::Cgroup;
 use crate::host::cgroups::Tree;
@@ -33,6 +35,7 @@ pub struct HostFacts {
     pub history: TunnelHistory,
     /// What follows from the links and the resolvers' files alone.
     seen: Surroundings,
+    other_subnets: Vec<IpNet>,
     default_route_changes: u64,
     gaps: u64,
 }
@@ -71,11 +74,12 @@ impl HostFacts {
     /// Returns whether anything changed that could move an exit.
     pub fn observe(&mut self, settings: &Settings, network: &Network) -> bool {
         let vpn = &settings.vpn;
+        let servers: BTreeSet<_> = self.endpoints(vpn).iter().map(|endpoint| endpoint.host).collect();
         let selection = Selection {
             named: &vpn.tunnels,
             autodetect: vpn.autodetect,
             trusted: &vpn.trusted,
-            carried: self.tunnels.carried.clone(),
+            proven: self.history.proven.clone(),
             servers: if vpn.autodetect {
                 self.configured(vpn).map(|e| e.host).collect()
             } else {
@@ -87,8 +91,9 @@ impl HostFacts {
             self.default_route_changes += 1;
         }
         let wireguard = network.links.values().filter(|link| link.kind == LinkKind::WireGuard);
-        let others = OtherLinks::of(network, &tunnels);
+        let others = OtherLinks::of(network, &tunnels, &servers);
         self.history.observe(&tunnels, &others, names::today());
+        self.other_subnets = others.subnets().collect();
         self.seen = Surroundings {
             detected_tunnels: tunnels.detected.clone(),
             tunnel_lookalikes: others.tunnel_lookalikes(),
@@ -152,6 +157,11 @@ impl HostFacts {
         self.tunnels.up().next().is_some()
             && self.live_servers.is_empty()
             && vpn.endpoint_names().iter().any(is_unresolved)
+    }
+
+    /// It takes effect at the next `observe`.
+    pub fn forget_collisions(&mut self) {
+        self.history.forget_collisions(&self.other_subnets);
     }
 
     pub fn read_resolvers(&mut self) {

@@ -79,9 +79,19 @@ pub fn restore_and_reload(location: &Location, out: Output) -> Outcome {
 }
 
 pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
-    if let Some(Reply { state, .. }) = ask(&Request::Arm { revert_after_millis })? {
-        status::warn_of_next_boot(&state);
-        return out.report(&state, status::headline(&state));
+    let store = Store::from_environment();
+    let (request, deadline) = (Request::Arm { revert_after_millis }, Instant::now() + LIST_PATIENCE);
+    // A daemon that is just starting has read the switch already, and has no socket yet.
+    loop {
+        match ask(&request)? {
+            Some(Reply { state, .. }) => {
+                status::warn_of_next_boot(&state);
+                return out.report(&state, status::headline(&state));
+            }
+            None if lock::daemon(&store).is_none() => break,
+            None if Instant::now() < deadline => sleep(Duration::from_millis(50)),
+            None => return Err(Failure::new("the daemon is still starting, so nothing is armed; try again")),
+        }
     }
     if revert_after_millis.is_some() {
         return Err(Failure::new(
@@ -89,15 +99,9 @@ pub fn arm(revert_after_millis: Option<u64>, out: Output) -> Outcome {
         ));
     }
     privileged_kernel()?;
-    let store = Store::from_environment();
     store.save(&Switch { armed: true }).map_err(|cause| Failure::new(cause.to_string()))?;
-    // One that is just starting has read the switch already, and has no socket yet.
-    let deadline = Instant::now() + PATIENCE;
-    while lock::daemon(&store).is_some() && Instant::now() < deadline {
-        if let Some(Reply { state, .. }) = ask(&Request::Arm { revert_after_millis: None })? {
-            return out.report(&state, status::headline(&state));
-        }
-        sleep(Duration::from_millis(50));
+    if lock::daemon(&store).is_some() {
+        return arm(None, out);
     }
     Publisher::new(&store).withdraw();
     let advice =

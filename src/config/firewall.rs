@@ -78,6 +78,8 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
         let zones = Named::read(block, "zones", "zone", MOST_ZONES)?;
         let mut unknown_apps = Action::default();
         block.set("unknownApps", &mut unknown_apps, Node::parsed)?;
+        let after = rules.list(block, "after", MOST_GLOBAL)?;
+        let others = if after.is_empty() { unknown_apps } else { Action::Block };
         let mut firewall = Firewall {
             unknown_apps,
             rules: rules
@@ -86,9 +88,9 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
                 .map(|(name, node)| rule(name, node, &rules, &zones))
                 .collect::<Result<_>>()?,
             before: rules.list(block, "before", MOST_GLOBAL)?,
-            after: rules.list(block, "after", MOST_GLOBAL)?,
+            after,
             geo_database: block.list("geoDatabase", 16, |node| node.path())?,
-            apps: apps(block, &rules, unknown_apps)?,
+            apps: apps(block, &rules, others)?,
             ..Firewall::default()
         };
         for (name, node) in &zones.entries {
@@ -194,14 +196,15 @@ fn depth(
     Ok(*known.entry(id).or_insert(deepest))
 }
 
-fn apps(block: &mut Object, rules: &Named, unknown_apps: Action) -> Result<Vec<App>> {
+/// `others` is the worst that can happen to a connection of no application.
+fn apps(block: &mut Object, rules: &Named, others: Action) -> Result<Vec<App>> {
     let mut names = std::collections::BTreeSet::new();
     let apps = block.list("apps", MOST_APPS, |node| {
         let (name, owner, action, rule) = node.object(|keys| {
             let rule = keys.get("rule").map(|rule| rules.find(&rule)).transpose()?;
             let action: Option<Action> = keys.get("action").map(|action| action.parsed()).transpose()?;
             // The number of an account that has gone may be another's by now, so it must open nothing.
-            let is_privilege = action != Some(Action::Block) && unknown_apps == Action::Block;
+            let is_privilege = action != Some(Action::Block) && others == Action::Block;
             let look_up = if is_privilege { Node::account } else { Node::restricted_account };
             Ok((keys.get("name"), owner(keys, look_up)?, action, rule))
         })?;

@@ -109,7 +109,8 @@ impl<'a> Node<'a> {
     /// The number of the account that this names. If the host has none, `cost` says what is lost meanwhile.
     pub fn account(&self, kind: fn(String) -> Account, cost: &'static str) -> Result<Option<u32>> {
         let account = kind(self.word()?.into());
-        if self.depth() == Depth::Outline {
+        let is_the_guards = self.path.to_ascii_lowercase().starts_with("vpn.");
+        if self.depth() == Depth::Outline || self.depth() == Depth::Guard && !is_the_guards {
             return Ok(account.number());
         }
         let found = account.look_up();

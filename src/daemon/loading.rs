@@ -105,14 +105,14 @@ pub fn at_start(outline: &ActiveConfig, store: Option<&Store>) -> Result<Loaded,
     let last_good = last_good.filter(|_| unfinished < 2 * MOST_ATTEMPTS).and_then(|good| load(good).ok());
     let policy = &outline.config.guard.policy;
     // The guard that is in force is not given up for a config that has none.
-    let last_good = last_good.filter(|good| good.active.config.guard.policy.guards_as_much_as(policy));
+    let last_good = last_good.filter(|good| good.active.config.guard.policy.strength() >= policy.strength());
     let (mut loaded, instead) = match last_good {
         Some(loaded) => (loaded, "the last good config is in use"),
         None if unfinished == 0 && !policy.guards_vpn && !policy.checks_exits() => {
             finished(Some(store));
             return Err(fault);
         }
-        None => (alone(None), "its guard is in force, but its rules, exceptions and lists are not in force"),
+        None => (alone(None), "its guard is in force, but the rest of it is not in force"),
     };
     error!("{}", loaded.active.error.insert(format!("{fault}; {instead}")));
     Ok(loaded)

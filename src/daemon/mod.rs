@@ -281,8 +281,8 @@ impl Daemon {
         self.records.save(&records::Switch { armed: self.machine.stays_armed() });
         let paused_until = self.machine.paused_until().map(|until| unix_millis(self.clock.wall(until)));
         let (confirmed, memory) = self.confirmed();
-        let (guarded, guards_vpn) = (confirmed.is_guarded(), confirmed.config.guard.policy.guards_vpn);
-        self.records.save(&records::Posture { memory, paused_until, guarded, guards_vpn });
+        let (guarded, strength) = (confirmed.is_guarded(), confirmed.config.guard.policy.strength());
+        self.records.save(&records::Posture { memory, paused_until, guarded, strength });
         self.records.save(&self.unconfirmed);
         if let Some(source) = &self.active.source {
             let is_in_force = self.enforcer.has_taken_the_config() && !self.machine.is_off();

@@ -72,10 +72,9 @@ pub fn config(
             return location.load().map(|config| ActiveConfig { config, ..ActiveConfig::default() });
         }
         // A guard that the kernel took only with a part left out was never stored as good.
-        let guarded_vpn =
-            store.load::<records::Posture>().ok().flatten().is_some_and(|record| record.guards_vpn);
+        let strength = store.load::<records::Posture>().ok().flatten().map(|record| record.strength);
         let last_good = last_good.ok().flatten().and_then(|source| outline(source).ok());
-        match last_good.filter(|good| good.config.guard.policy.guards_vpn || !guarded_vpn) {
+        match last_good.filter(|good| Some(good.config.guard.policy.strength()) >= strength) {
             Some(active) => (active, format!("{fault}; the last good config is in use")),
             None => (
                 sealed(),

@@ -96,7 +96,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
 
     let policy = settings.policy.clone();
     let active = match &store {
-        Some(store) if !has_table && host.tunnels.up().next().is_some() => {
+        Some(store) if !has_table && !resumed.off && host.tunnels.up().next().is_some() => {
             loading::with_every_pass(active, store)
         }
         _ => active,
@@ -127,7 +127,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         host,
         locator,
     };
-    // The guard waits for no compiler, account, list or ban. Where an earlier daemon's rules are in force, they
+    // The guard waits for no other feature. Where an earlier daemon's rules are in force, they
     // stay until those are ready, and all changes in one step.
     if !has_table {
         daemon.settle();

@@ -122,6 +122,10 @@ impl Judge {
         allowed.map(|(exit, _)| exit.index).collect()
     }
 
+    pub fn has_forbidden_exit(&self) -> bool {
+        self.exits.values().any(|standing| standing.forbidden.is_some())
+    }
+
     pub fn is_asking(&self) -> bool {
         self.due.is_none()
     }
@@ -167,7 +171,7 @@ impl Judge {
 
     /// What another policy has opened is closed until this one has had its readings.
     pub fn close_again(&mut self, verdict: Verdict, refused: &BTreeSet<u32>, policy: &Policy, now: Moment) {
-        if verdict != Verdict::Allowed {
+        if verdict != Verdict::Allowed && !matches!(self.verdict, Verdict::Forbidden(_)) {
             self.verdict = verdict;
         }
         self.refuse(refused);
@@ -263,11 +267,7 @@ impl Judge {
         // "Forbidden" and "unknown" agree with each other: both speak for closing.
         if (reading == Verdict::Allowed) == (self.verdict == Verdict::Allowed) {
             self.streak = 0;
-            // The country of an exit that has gone is no longer the reason.
-            let is_outdated = reading == Verdict::Unknown
-                && matches!(self.verdict, Verdict::Forbidden(_))
-                && self.exits.values().all(|standing| standing.forbidden.is_none());
-            if is_outdated || matches!(reading, Verdict::Forbidden(_)) {
+            if let Verdict::Forbidden(_) = reading {
                 self.verdict = reading;
             }
             return;

@@ -260,6 +260,9 @@ impl Machine {
             _ if self.paused_until.is_some() => "paused by hand; `dezhban resume` ends it early".into(),
             _ if self.policy.sealed => "no usable config; mend it and run `dezhban reload`".into(),
             _ if self.manual_block => "blocked by hand until `dezhban unblock`".into(),
+            (_, Verdict::Forbidden(country)) if !self.judge.has_forbidden_exit() => {
+                format!("the exit was in {country}, a blocked country, and none has been found allowed since")
+            }
             (_, Verdict::Forbidden(country)) => format!("the exit is in {country}, a blocked country"),
             (_, Verdict::Unknown) => "the exit's country is unknown, and failClosed is on".into(),
             (_, Verdict::Unchecked) => "the last verdict is lost, so the exit must be checked first".into(),

@@ -23,7 +23,7 @@ pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::rules::{
     OUTPUT, PAUSE, PROBE_MARK, REFUSED, Stance, VERIFIED, decisive_rule, exemptions, posture_in, ruleset,
 };
-pub use self::settings::{Allowlist, Client, Policy, Settings, Vpn};
+pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::surroundings::{LocalRoute, OtherLink, Surroundings};
 
 /// Time since boot, suspend included.

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Mode;
 use crate::firewall::Exceptions;
 use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern};
@@ -75,15 +77,30 @@ impl Default for Policy {
     }
 }
 
+/// What kind of guard a config has. No fallback may lessen it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Strength {
+    #[default]
+    Nothing,
+    Blocklist,
+    VpnGuard,
+}
+
 impl Policy {
     /// With no country refused there is nothing to ask a provider.
     pub fn checks_exits(&self) -> bool {
         !self.blocked_countries.is_empty()
     }
 
-    /// By kind: the VPN guard is more than the country blocklist, and that is more than nothing.
-    pub fn guards_as_much_as(&self, other: &Self) -> bool {
-        self.guards_vpn || !other.guards_vpn && (self.checks_exits() || !other.checks_exits())
+    pub fn strength(&self) -> Strength {
+        if self.guards_vpn {
+            Strength::VpnGuard
+        } else if self.checks_exits() {
+            Strength::Blocklist
+        } else {
+            Strength::Nothing
+        }
     }
 
     pub fn mode_at_rest(&self) -> Mode {

@@ -207,12 +207,12 @@ fn an_exit_that_a_trial_has_forgiven_is_refused_again_after_it() {
 }
 
 #[test]
-fn a_silent_successor_of_a_forbidden_exit_is_blocked_for_its_own_silence() {
+fn a_silent_successor_is_not_said_to_be_in_the_forbidden_country() {
     let mut story = Story::with_new_tunnel(refusing_iran());
     story.time_until(located("IR"), Posture::FullBlock);
     story.answer(Sample::Failed);
-    assert!(story.machine.reason().contains("IR"));
+    assert!(story.machine.reason().contains("is in IR"));
     story.tell(Event::Exits([OTHER].into()));
     story.answer_both(60, Sample::Failed, Sample::Failed);
-    assert_eq!(story.machine.memory().verdict, Verdict::Unknown);
+    assert!(story.machine.reason().contains("was in IR") && story.machine.posture() == Posture::FullBlock);
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::store::{Record, Store};
 use crate::config::Source;
-use crate::guard::Memory;
+use crate::guard::{Memory, Strength};
 use crate::host::accounts::AccountBook;
 use crate::host::names::AddressBook;
 use crate::links::TunnelHistory;
@@ -32,7 +32,7 @@ pub struct Posture {
     /// False while the daemon has only ever run on the defaults.
     pub guarded: bool,
     #[serde(default)]
-    pub guards_vpn: bool,
+    pub strength: Strength,
 }
 
 impl Record for Posture {
@@ -152,7 +152,7 @@ mod tests {
         let memory = Memory { verdict: Verdict::Forbidden("IR".parse().unwrap()), manual_block: true };
         assert_eq!(
             store.load(),
-            Ok(Some(Posture { memory, paused_until: Some(5), guarded: true, guards_vpn: false }))
+            Ok(Some(Posture { memory, paused_until: Some(5), guarded: true, strength: Strength::Nothing }))
         );
         let names: Names = store.load().unwrap().unwrap();
         assert_eq!(names.endpoints.addresses(&"vpn.example".to_owned().try_into().unwrap()).count(), 1);

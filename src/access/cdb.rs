@@ -126,7 +126,8 @@ impl Writer {
                 while slots[at].1 != 0 {
                     if !is_repeat && slots[at].0 == hash && key(slots[at].1) == key(offset) {
                         repeats.push((offset, slots[at].1));
-                        (at, is_repeat) = (latest[home], true);
+                        at = latest[home];
+                        is_repeat = true;
                     }
                     at = if at + 1 == slots.len() { 0 } else { at + 1 };
                 }

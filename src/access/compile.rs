@@ -72,7 +72,8 @@ impl Rules {
         if dialect == Dialect::Djb && !prefixes.is_empty() {
             let mut draft = Draft::new(text, notes);
             djb::expand(&rules, prefixes, &mut draft).map_err(fault)?;
-            (rules, notes) = (Self { cdb: draft.writer.finish().0, lines: draft.lines }, draft.notes);
+            rules = Self { cdb: draft.writer.finish().0, lines: draft.lines };
+            notes = draft.notes;
         }
         notes.sort();
         if notes.len() > MOST_NOTES {

@@ -47,7 +47,7 @@ fn applies(list: &access::List, c: &Connection) -> bool {
     c.direction == Direction::In && c.protocol == 6 && list.ports.contains(c.local_port.into())
 }
 
-pub struct Judge<'a> {
+pub struct Explainer<'a> {
     config: &'a Config,
     lists: &'a Lists,
     host: &'a HostFacts,
@@ -60,7 +60,7 @@ fn blocks(steps: &[Step]) -> bool {
     steps.last().is_some_and(|step| step.verdict == Some(Action::Block))
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Explainer<'a> {
     pub fn new(config: &'a Config, lists: &'a Lists, host: &'a HostFacts, facts: Facts) -> Self {
         let policy = &config.guard.policy;
         let posture =
@@ -246,7 +246,7 @@ mod tests {
             interface: interface.into(),
         };
         let (lists, host) = Default::default();
-        let step = Judge::new(&config, &lists, &host, facts).steps(&connection, None).pop().unwrap();
+        let step = Explainer::new(&config, &lists, &host, facts).steps(&connection, None).pop().unwrap();
         (step.stage, step.verdict)
     }
 

@@ -1,6 +1,7 @@
 //! What `doctor`, `setup`, `explain` and `status` work out. Each gathers facts in one place and decides from them in
 //! others, which unit tests reach with made-up facts. `cli` asks and prints.
 
+pub mod config_in_force;
 pub mod doctor;
 pub mod explain;
 pub mod next_boot;

@@ -96,7 +96,7 @@ impl Reader<'_> {
             self.warnings.push(format!("{} is read as *{}", quoted(text), crate::text::printable(text)));
         }
         let port = unless_any(port, |port| self.port(port))?;
-        Ok((unless_any(if host.is_empty() { "*" } else { host }, |host| self.host(host))?, port))
+        Ok((unless_any(if host.is_empty() { "*" } else { host }, |host| self.network_or_link(host))?, port))
     }
 
     fn port(&self, text: &str) -> Read<u16> {
@@ -106,7 +106,7 @@ impl Reader<'_> {
         })
     }
 
-    fn host(&mut self, text: &str) -> Read<Location> {
+    fn network_or_link(&mut self, text: &str) -> Read<Location> {
         if !text.starts_with(|c: char| c == '[' || c.is_ascii_digit()) {
             if self.is_remote || text.contains('/') || text.len() > 15 {
                 return Err(format!("{} is not an address or a service's name", quoted(text)));

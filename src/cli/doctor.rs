@@ -5,7 +5,7 @@ use std::fmt::Write;
 use serde_json::json;
 
 use super::output::Output;
-use super::{Outcome, look};
+use super::{Outcome, read_config};
 use crate::advice::doctor::{self, Finding};
 use crate::config::Location;
 use crate::other_firewalls;
@@ -25,7 +25,7 @@ pub fn detect_firewalls(out: Output) -> Outcome {
 }
 
 pub async fn doctor(location: &Location, out: Output) -> Outcome {
-    let (config, lists) = look::load_in_force(location)?;
+    let (config, lists) = read_config::load_in_force(location)?;
     let findings = doctor::examine_with_what_is_in_force(location, &config, &lists).await?;
     let is_sound = !findings.iter().any(|finding| finding.severity.is_grave());
     out.report(&json!({ "ok": is_sound, "findings": findings }), described(&findings))?;

@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 
 use super::output::{self, Output};
 use super::{Outcome, restore, status};
+use crate::advice::config_in_force;
 use crate::config::Location;
 use crate::guard::Posture;
 use crate::host::processes;
@@ -37,7 +38,10 @@ pub fn ask(request: &Request) -> Result<Option<Reply>, Failure> {
         Ok(mut reply) => {
             reply.warnings.iter().for_each(output::warn);
             reply.state.time = timestamp(SystemTime::now());
-            reply.error.take().map_or(Ok(Some(reply)), Err)
+            match reply.error.take() {
+                Some(failure) => Err(failure),
+                None => Ok(Some(reply)),
+            }
         }
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => Ok(None),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -69,7 +73,7 @@ pub fn reload(location: &Location, revert_after_millis: Option<u64>, out: Output
 }
 
 pub fn restore_and_reload(location: &Location, out: Output) -> Outcome {
-    let unconfirmed = restore::passed_over(location).ok_or_else(|| {
+    let unconfirmed = config_in_force::passed_over(location).ok_or_else(|| {
         Failure::new(
             "there is nothing to restore: only root can, and only after a trial that was not confirmed",
         )

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde_json::json;
 
 use super::output::Output;
-use super::{Outcome, look};
+use super::{Outcome, read_config};
 use crate::advice::{self, explain};
 use crate::config::Location;
 use crate::firewall::{Connection, Direction, protocol_number};
@@ -52,13 +52,13 @@ pub struct Question {
 }
 
 pub async fn explain(location: &Location, question: Question, out: Output) -> Outcome {
-    let (config, lists) = look::load_in_force(location)?;
+    let (config, lists) = read_config::load_in_force(location)?;
     let app =
         question.app.as_deref().map(|name| config.firewall.app(name)).transpose().map_err(Failure::usage)?;
     let (host, network) = advice::look_at_host(&config).await?;
     let connection = connection(question, &network).await?;
     let facts = explain::Facts::gather(location, &config, &connection);
-    let steps = explain::Judge::new(&config, &lists, &host, facts).steps(&connection, app);
+    let steps = explain::Explainer::new(&config, &lists, &host, facts).steps(&connection, app);
     let verdict = steps.last().and_then(|step| step.verdict).unwrap_or_default();
     let mut text = format!("On the interface {}:\n", printable(&connection.interface));
     for step in &steps {

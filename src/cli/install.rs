@@ -145,7 +145,7 @@ pub fn install(stage: Option<&Path>, out: Output) -> Outcome {
 
 /// Installs, enables and (re)starts the unit without changing what is in force. Returns whether any rules are.
 fn enable_service() -> Result<bool, Failure> {
-    let has_rules = !enforce::privileged_kernel()?.read(&|_| false).cannot("read the rules")?.is_empty();
+    let has_rules = enforce::privileged_kernel()?.has_tables().cannot("read the rules")?;
     let mut systemd = Systemd::connect().cannot("reach systemd")?;
     let store = Store::from_environment();
     // A config that was never in force here has not been through the doctor.

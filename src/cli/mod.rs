@@ -8,9 +8,9 @@ mod exec;
 mod explain;
 mod feed;
 mod install;
-mod look;
 mod monitor;
 mod output;
+mod read_config;
 mod restore;
 mod setup;
 mod status;
@@ -103,7 +103,7 @@ enum Command {
     /// Look for lock-outs and leaks, and say how to mend each. Exits with 1 if it finds one
     Doctor,
     /// Print a posture's rules as text that `nft -f` loads. Needs no root
-    PrintRules(look::PrintRules),
+    PrintRules(read_config::PrintRules),
     /// Check the config
     Validate,
     /// Show, step by step, what would become of a connection. Needs no daemon
@@ -234,8 +234,8 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::Pause { duration } => enforce::command(&Request::Pause { millis: millis(duration) }, out),
         Command::Resume => enforce::command(&Request::Resume, out),
         Command::Status => status::status(out),
-        Command::PrintRules(options) => block_on(look::print_rules(&location, options, out)),
-        Command::Validate => look::validate(&location, out),
+        Command::PrintRules(options) => block_on(read_config::print_rules(&location, options, out)),
+        Command::Validate => read_config::validate(&location, out),
         Command::Explain(question) => block_on(explain::explain(&location, question, out)),
         Command::Exec { app, command } => exec::exec(&location, app, &command),
         Command::Ban(command) => bans::ban(command, out),

@@ -1,21 +1,12 @@
-//! A config file that was tried and not confirmed. The daemon passes it over, so no command may build on it.
+//! Puts the config in force back into a file that was tried and not confirmed.
 
 use std::path::PathBuf;
 
 use crate::config::edit::Editor;
 use crate::config::{Location, Source};
 use crate::state::records::Unconfirmed;
-use crate::state::{self, Context, Failure, Fallback, Store};
+use crate::state::{Context, Failure};
 use crate::text::{self, printable};
-
-/// The record of the trial, if the file is such a one and the trial is over.
-pub fn passed_over(location: &Location) -> Option<Unconfirmed> {
-    let store = Store::from_environment();
-    let unconfirmed: Unconfirmed = store.load().ok()??;
-    let source = location.read().ok()??;
-    let is_over = || state::current(&store).reverts_to != Some(Fallback::EarlierConfig);
-    (unconfirmed.has(&source) && is_over()).then_some(unconfirmed)
-}
 
 /// Writes the earlier config into the file, and keeps the other beside it. Returns what it has done.
 pub fn restore(location: &Location, unconfirmed: Unconfirmed) -> Result<String, Failure> {

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::output::{self, Output};
-use super::{Outcome, enforce, restore};
+use super::{Outcome, enforce};
+use crate::advice::config_in_force;
 use crate::config::Location;
 use crate::config::edit::Editor;
 use crate::host::vpn_clients;
@@ -145,7 +146,7 @@ fn show(profiles: &[(String, Vec<String>)], out: Output) -> Outcome {
 
 /// Writes the config if it is valid, and has the daemon take it up if it is the daemon's.
 fn save(editor: &Editor, location: &Location) -> Outcome {
-    if restore::passed_over(location).is_some() {
+    if config_in_force::passed_over(location).is_some() {
         return Err(Failure::new(format!("nothing was changed: {}", Unconfirmed::advice(location.path()))));
     }
     let config =

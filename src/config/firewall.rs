@@ -145,7 +145,9 @@ fn rule(name: &str, node: &Node, rules: &Named, zones: &Named) -> Result<Rule> {
             "zones() is never true without \"inlineZones\": true",
         ),
     ];
-    traps.into_iter().filter(|(applies, _)| *applies).for_each(|(_, warning)| node.warn(warning));
+    for (_, warning) in traps.into_iter().filter(|(applies, _)| *applies) {
+        node.warn(warning);
+    }
     Ok(rule)
 }
 

@@ -235,11 +235,9 @@ impl Daemon {
         for warning in &config.warnings {
             warn!("{warning}");
         }
-        config
-            .missing_accounts
-            .iter()
-            .filter(|missing| missing.is_an_error())
-            .for_each(|missing| error!("{missing}"));
+        for missing in config.missing_accounts.iter().filter(|missing| missing.is_an_error()) {
+            error!("{missing}");
+        }
         if let Some(Err(error)) = self.listener.as_ref().map(|listener| listener.admit(config.control_group))
         {
             warn!("cannot give control.group the control socket, so only root has it: {error}");

@@ -10,7 +10,8 @@ use super::{clock, systemd};
 use crate::firewall::JUDGED;
 use crate::guard::Moment;
 use crate::kernel::{Commit, Disturbance, Edits, Fingerprint, Kernel, Watch};
-use crate::plan::features::{Feature, NotInForce, Refused, refused_features};
+use crate::plan::features::{Feature, NotInForce, Refused};
+use crate::plan::rehearsal::refused_features;
 use crate::plan::{self, Inputs, Plan};
 use crate::ruleset::{Ruleset, Set};
 

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::oneshot;
 use tracing::error;
 
-use super::resume::{self, ActiveConfig};
+use super::takeover::{self, ActiveConfig};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Depth, Location, Source};
 use crate::host::accounts::Account;
@@ -48,7 +48,7 @@ pub fn reload(
     let accounts: Vec<_> = config.missing_accounts.iter().map(|missing| missing.account.clone()).collect();
     let (location, faults) = (location.clone(), lists.errors.clone());
     in_background(move || {
-        let loaded = load(resume::current_source(&location)?)?;
+        let loaded = load(takeover::current_source(&location)?)?;
         let missing = loaded.active.config.missing_accounts.iter();
         let new_accounts =
             missing.filter(|missing| missing.is_an_error() && !accounts.contains(&missing.account));
@@ -63,7 +63,7 @@ pub fn reload(
 
 /// For a start beside a tunnel that is up, which a guard without its clients and exceptions might cut.
 pub fn with_every_pass(outline: ActiveConfig, store: &Store) -> ActiveConfig {
-    let Attempts { unfinished } = resume::learnt(Some(store));
+    let Attempts { unfinished } = takeover::load_or_default(Some(store));
     let Some(source) = outline.source.clone().filter(|_| unfinished == 0) else { return outline };
     store.note(&Attempts { unfinished: 1 });
     let guard = ActiveConfig::of(source, Depth::Guard);
@@ -84,7 +84,7 @@ pub fn at_start(outline: &ActiveConfig, store: Option<&Store>) -> Result<Loaded,
     let (Some(source), Some(store)) = (&outline.source, store) else {
         return Ok(alone(outline.error.clone()));
     };
-    let Attempts { unfinished } = resume::learnt(Some(store));
+    let Attempts { unfinished } = takeover::load_or_default(Some(store));
     store.note(&Attempts { unfinished: unfinished.saturating_add(1) });
     let loaded = if unfinished < MOST_ATTEMPTS {
         load(source.clone())

@@ -9,7 +9,7 @@ use tracing::info;
 
 use super::{
     ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, Refresher,
-    Triggers, clock, loading, log, notify, resume, systemd,
+    Triggers, clock, loading, log, notify, systemd, takeover,
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
@@ -57,12 +57,12 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Set(guard::REFUSED.into()),
             ];
             let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
-            unconfirmed = resume::learnt(Some(store));
-            let active = resume::config(&location, store, &unconfirmed, !tables.is_empty())?;
+            unconfirmed = takeover::load_or_default(Some(store));
+            let active = takeover::config(&location, store, &unconfirmed, !tables.is_empty())?;
             if active.error.is_none() {
                 unconfirmed = Unconfirmed::default();
             }
-            let resumed = resume::stance(store, tables.first(), &active.config.guard.policy);
+            let resumed = takeover::stance(store, tables.first(), &active.config.guard.policy);
             let has_guard = tables.iter().any(|table| table.last_comment(guard::OUTPUT).is_some());
             let has_table = has_guard || !tables.is_empty() && !active.config.guard.policy.guards_vpn;
             (active, resumed, has_table)
@@ -75,10 +75,10 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     log::set_level(active.config.log_level);
     info!("dezhban {} starts{}", env!("CARGO_PKG_VERSION"), if options.dry_run { " a dry run" } else { "" });
 
-    let names: Names = resume::learnt(store.as_ref());
+    let names: Names = takeover::load_or_default(store.as_ref());
     let locator = Locator::new(store.as_ref().map(|_| PROBE_MARK), names.providers, options.simulated);
     let network = links::follow().await.cannot("read the links")?;
-    let mut host = HostFacts::remembering(names.endpoints, resume::learnt(store.as_ref()));
+    let mut host = HostFacts::remembering(names.endpoints, takeover::load_or_default(store.as_ref()));
     host.observe(settings, &network.borrow());
     if resumed.off {
         host.history.forget_the_past();

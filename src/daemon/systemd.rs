@@ -17,46 +17,46 @@ pub enum Notice {
     Stopping,
 }
 
-enum Letter {
+enum Message {
     Notice(Notice),
     Busy,
     Idle,
 }
 
-static OUTBOX: LazyLock<Option<Sender<Letter>>> = LazyLock::new(|| {
+static OUTBOX: LazyLock<Option<Sender<Message>>> = LazyLock::new(|| {
     std::env::var_os("NOTIFY_SOCKET")?;
-    let (outbox, letters) = channel();
-    std::thread::spawn(move || deliver(&letters));
+    let (outbox, messages) = channel();
+    std::thread::spawn(move || deliver(&messages));
     Some(outbox)
 });
 
 /// Outside systemd this does nothing, and a failure to reach it is no reason to stop guarding.
 pub fn notify(notice: Notice) {
-    post(Letter::Notice(notice));
+    post(Message::Notice(notice));
 }
 
 /// Runs a job that may keep the loop from the watchdog, such as loading a million ranges, and has it fed meanwhile.
 pub fn while_busy<T>(job: impl FnOnce() -> T) -> T {
-    post(Letter::Busy);
+    post(Message::Busy);
     let result = job();
-    post(Letter::Idle);
+    post(Message::Idle);
     result
 }
 
-fn post(letter: Letter) {
+fn post(message: Message) {
     if let Some(outbox) = &*OUTBOX {
-        let _ = outbox.send(letter);
+        let _ = outbox.send(message);
     }
 }
 
-fn deliver(letters: &Receiver<Letter>) {
+fn deliver(messages: &Receiver<Message>) {
     let (interval, mut busy_since) = (sd_notify::watchdog_enabled().map(|limit| limit / 3), None::<Instant>);
     loop {
         let patience = interval.filter(|_| busy_since.is_some_and(|since| since.elapsed() < LONGEST_JOB));
-        match letters.recv_timeout(patience.unwrap_or(Duration::MAX)) {
-            Ok(Letter::Notice(notice)) => send(notice),
-            Ok(Letter::Busy) => busy_since = Some(Instant::now()),
-            Ok(Letter::Idle) => busy_since = None,
+        match messages.recv_timeout(patience.unwrap_or(Duration::MAX)) {
+            Ok(Message::Notice(notice)) => send(notice),
+            Ok(Message::Busy) => busy_since = Some(Instant::now()),
+            Ok(Message::Idle) => busy_since = None,
             Err(RecvTimeoutError::Timeout) => send(Notice::Watchdog),
             Err(RecvTimeoutError::Disconnected) => return,
         }

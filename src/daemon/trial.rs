@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::loading::Loaded;
-use super::resume::ActiveConfig;
+use super::takeover::ActiveConfig;
 use crate::guard::{Event, Memory, Moment, Verdict};
 use crate::net::Endpoint;
 use crate::state::records::Unconfirmed;

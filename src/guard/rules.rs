@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use super::containment::NOT_TO_ISP;
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
-use super::{Mode, Passage, Posture, Settings, Surroundings, Vpn, containment, passes};
+use super::{Mode, Passage, Policy, Posture, Settings, Surroundings, Vpn, containment, passes};
 use crate::net::Family;
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
 
@@ -39,6 +39,25 @@ impl Stance {
     pub fn new(mode: Mode, passage: Passage) -> Self {
         let (refused, carriers) = Default::default();
         Self { mode, passage, paused_until: None, reverts_at: None, refused, carriers }
+    }
+
+    /// Before any exit has been read.
+    pub fn at_rest(policy: &Policy) -> Self {
+        if policy.guards_vpn {
+            Self::of_mode(Mode::Guard, policy)
+        } else {
+            Self::new(Mode::Legacy, Passage::Open)
+        }
+    }
+
+    /// The one in which a mode has rules.
+    pub fn of_mode(mode: Mode, policy: &Policy) -> Self {
+        let passage = match mode {
+            Mode::Guard if policy.verifies_tunnels() => Passage::Verified(BTreeSet::new()),
+            Mode::Guard => Passage::Open,
+            Mode::Fullblock | Mode::Legacy => Passage::Closed,
+        };
+        Self::new(mode, passage)
     }
 
     pub fn passes(&self, index: u32) -> bool {

@@ -154,7 +154,9 @@ impl<'a> Delta<'a> {
             write_set(batch, table, name, set, was);
         }
         let declared = self.chains.iter().filter(|(_, exists)| !(*exists && self.policies_hold));
-        declared.for_each(|(chain, _)| batch.add_chain(table, chain, spec.priority_shift));
+        for (chain, _) in declared {
+            batch.add_chain(table, chain, spec.priority_shift);
+        }
         for (chain, _) in &self.chains {
             batch.add_rules(table, chain);
         }

@@ -268,6 +268,10 @@ impl Kernel {
         TABLES.iter().filter_map(|table| Held::read(&mut self.socket, table, listed).transpose()).collect()
     }
 
+    pub fn has_tables(&mut self) -> io::Result<bool> {
+        Ok(!self.read(&|_| false)?.is_empty())
+    }
+
     /// Whether a table still looks as it did when `fingerprint` was taken.
     pub fn still_holds(&mut self, fingerprint: &Fingerprint) -> io::Result<bool> {
         let tables =

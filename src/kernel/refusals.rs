@@ -48,7 +48,10 @@ impl Refusals {
         request.serialize(&mut bytes);
         socket.send(&bytes).await?;
         let (reply, _) = socket.recv_from_full().await?;
-        messages(&reply).next().and_then(|reply| error_in(reply.payload())).map_or(Ok(Self(socket)), Err)
+        if let Some(error) = messages(&reply).next().and_then(|reply| error_in(reply.payload())) {
+            return Err(error);
+        }
+        Ok(Self(socket))
     }
 
     pub async fn next(&mut self) -> io::Result<Vec<Refusal>> {

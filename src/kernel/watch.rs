@@ -44,7 +44,9 @@ impl Watch {
 
     pub fn stop_listening(&mut self) {
         if std::mem::take(&mut self.is_listening) {
-            let _ = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32);
+            if let Err(error) = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32) {
+                tracing::error!("cannot stop following what others do to the table: {error}");
+            }
         }
     }
 

@@ -1,13 +1,8 @@
-//! The parts of the table that the guard can stand without, and which of them a kernel refuses.
+//! The parts of the table that the guard can stand without.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 
 use serde::{Deserialize, Serialize};
-
-use super::Inputs;
-use crate::kernel::Kernel;
-use crate::ruleset::Ruleset;
 
 /// A later one may rest on an earlier one, and is given up first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,35 +67,4 @@ impl Feature {
         let message = format!("not in force: {what}. The kernel says \"{cause}\", and may lack {needs}");
         NotInForce { feature: self, message }
     }
-}
-
-/// Adds one feature after another to the bare guard, and asks the kernel about each. Nothing is changed.
-/// An error is about the guard itself.
-pub fn refused_features(kernel: &mut Kernel, inputs: &Inputs) -> io::Result<Refused> {
-    let table_without = |left_out: &Features| {
-        let inputs =
-            Inputs { left_out: left_out.clone(), earlier_firewall: Ruleset::default(), ..inputs.clone() };
-        super::tables(&inputs).tables.whole
-    };
-    let (mut left_out, mut refused) = (Features::from(Feature::ALL), Refused::new());
-    let mut accepted = table_without(&left_out);
-    if !accepted.is_empty() {
-        kernel.rehearse(&accepted)?;
-    }
-    for feature in Feature::ALL {
-        left_out.remove(&feature);
-        let table = table_without(&left_out);
-        if table == accepted {
-            continue;
-        }
-        match kernel.rehearse(&table) {
-            Ok(()) => accepted = table,
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(error),
-            Err(error) => {
-                left_out.insert(feature);
-                refused.insert(feature, error.to_string());
-            }
-        }
-    }
-    Ok(refused)
 }

@@ -1,9 +1,10 @@
-//! From the config and the facts to the tables. The daemon, `print-rules`, `explain` and `doctor` all ask here, so
-//! they cannot disagree. Each feature has hooks of its own: a packet must get past them all, and what one allows
+//! From the config and the facts to the tables. The daemon, `print-rules`, `explain` and `doctor` all ask here.
+//! Each feature has hooks of its own: a packet must get past them all, and what one allows
 //! cannot open another.
 
 pub mod features;
 mod host_facts;
+pub mod rehearsal;
 
 use std::borrow::Cow;
 

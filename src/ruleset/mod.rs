@@ -84,7 +84,9 @@ impl Ruleset {
             .iter_mut()
             .filter(|chain| chosen(&chain.name))
             .flat_map(|chain| Arc::make_mut(&mut chain.rules));
-        rules.filter(|rule| rule.verdict == Verdict::Accept).for_each(|rule| rule.verdict = verdict.clone());
+        for rule in rules.filter(|rule| rule.verdict == Verdict::Accept) {
+            rule.verdict = verdict.clone();
+        }
         copy
     }
 

@@ -10,21 +10,21 @@ use super::{Record, Store};
 pub struct RecordWriter {
     /// `None` in a dry run.
     store: Option<Store>,
-    kept: BTreeMap<&'static str, Box<dyn Any>>,
+    saved: BTreeMap<&'static str, Box<dyn Any>>,
     failures: BTreeMap<&'static str, String>,
 }
 
 impl RecordWriter {
     pub fn new(store: Option<Store>) -> Self {
-        Self { store, kept: BTreeMap::new(), failures: BTreeMap::new() }
+        Self { store, saved: BTreeMap::new(), failures: BTreeMap::new() }
     }
 
     pub fn save<R: Record + PartialEq + Clone + 'static>(&mut self, record: &R) {
         let Some(store) = &self.store else { return };
-        if self.kept.get(R::FILE).and_then(|kept| kept.downcast_ref()) == Some(record) {
+        if self.saved.get(R::FILE).and_then(|saved| saved.downcast_ref()) == Some(record) {
             return;
         }
-        self.kept.insert(R::FILE, Box::new(record.clone()));
+        self.saved.insert(R::FILE, Box::new(record.clone()));
         match store.save(record) {
             Ok(()) => _ = self.failures.remove(R::FILE).inspect(|_| info!("{} is stored again", R::FILE)),
             Err(cause) => {
@@ -38,12 +38,12 @@ impl RecordWriter {
 
     /// Has the next `save` of each failed record try again.
     pub fn retry(&mut self) {
-        self.kept.retain(|file, _| !self.failures.contains_key(file));
+        self.saved.retain(|file, _| !self.failures.contains_key(file));
     }
 
     /// Has the next `save` write the record even if it seems unchanged, as another process may have written it.
     pub fn forget<R: Record>(&mut self) {
-        self.kept.remove(R::FILE);
+        self.saved.remove(R::FILE);
     }
 
     pub fn failure(&self) -> Option<&String> {

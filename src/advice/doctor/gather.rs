@@ -8,7 +8,7 @@ use super::Severity::Warning;
 use super::in_force::InForce;
 use super::rehearsal::{self, Rehearsal};
 use super::{Facts, Fate, Finding, hidden_files};
-use crate::advice::explain::{self, Judge};
+use crate::advice::explain::{self, Explainer};
 use crate::advice::{self, next_boot};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location, Source};
@@ -17,11 +17,11 @@ use crate::guard::{Passage, Stance};
 use crate::host::cgroups::Tree;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{mounts, name_servers, processes, ssh, vpn_clients, wireguard};
+use crate::host::{mounts, processes, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::kernel::Kernel;
 use crate::links::{self, Link, Network};
 use crate::other_firewalls::{self, saved_rules};
-use crate::plan::features::refused_features;
+use crate::plan::rehearsal::refused_features;
 use crate::plan::{HostFacts, Inputs};
 use crate::state::{self, Failure, Store};
 
@@ -42,7 +42,7 @@ async fn routed(addresses: impl Iterator<Item = IpAddr>, network: &Network) -> V
 
 async fn resolver_routes(network: &Network) -> Vec<(IpAddr, &Link)> {
     let mut routes = Vec::new();
-    for server in name_servers::in_use() {
+    for server in resolvers_by_link::in_use() {
         match server.link.and_then(|index| network.links.get(&index)) {
             Some(link) => routes.push((server.address, link)),
             None => routes.extend(routed([server.address].into_iter(), network).await),
@@ -66,7 +66,7 @@ fn answers_any_arp(network: &Network, tunnels: &[Link]) -> bool {
 pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Failure> {
     let (host, network) = advice::look_at_host(config).await?;
     let (vpn, surroundings) = (&config.guard.vpn, &host.surroundings(&config.guard.vpn));
-    let judge = Judge::new(config, lists, &host, explain::Facts::default());
+    let explainer = Explainer::new(config, lists, &host, explain::Facts::default());
     let fate = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port| {
         let local_ip = link.routable_addresses().find(|own| own.is_ipv4() == ip.is_ipv4()).unwrap_or(ip);
         let connection = Connection {
@@ -80,9 +80,9 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
             icmp_code: 0,
             interface: link.name.clone(),
         };
-        if !judge.guard_allows(&connection) {
+        if !explainer.guard_allows(&connection) {
             Fate::CutByGuard
-        } else if judge.rules_allow_some_app(&connection) {
+        } else if explainer.rules_allow_some_app(&connection) {
             Fate::Passes
         } else {
             Fate::CutByRules

@@ -120,7 +120,16 @@ pub fn ssh_exception(port: u16) -> String {
     format!("dir(in):proto(tcp):local_port({port})")
 }
 
-pub fn changes(earlier: &Written, choices: &Choices) -> Vec<Change> {
+pub fn cuts_an_ssh_session(facts: &Facts, earlier: &Written) -> bool {
+    facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&ssh_exception(port)))
+}
+
+/// Those of the open sessions, or with none those that sshd listens on.
+pub fn ssh_ports(facts: &Facts) -> BTreeSet<u16> {
+    if facts.ssh_sessions.is_empty() { facts.ssh_ports.clone() } else { facts.ssh_sessions.clone() }
+}
+
+pub fn needed(earlier: &Written, choices: &Choices) -> Vec<Change> {
     let mut changes = Vec::new();
     if !earlier.enabled {
         changes.push(Change::Enable);

@@ -48,7 +48,7 @@ fn default_choices(facts: &Facts, earlier: &Written) -> Choices {
 fn set_up(config: &str, facts: &Facts) -> String {
     let editor = editor(config);
     let earlier = Written::read(&editor).unwrap();
-    changes::apply(&changes::changes(&earlier, &default_choices(facts, &earlier)), &editor);
+    changes::apply(&changes::needed(&earlier, &default_choices(facts, &earlier)), &editor);
     editor.check().unwrap();
     String::from_utf8(editor.edited()).unwrap()
 }

@@ -56,6 +56,10 @@ impl Written {
         })
     }
 
+    pub fn knows_tunnels(&self) -> bool {
+        !self.tunnels.is_empty() || self.autodetect
+    }
+
     pub fn knows_servers(&self) -> bool {
         !self.servers.is_empty() || self.discovers_peers || self.has_clients
     }

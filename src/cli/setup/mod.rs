@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use self::terminal::{Signals, Terminal, Usually};
+use self::terminal::{DefaultAnswer, Signals, Terminal};
 use self::trial::Trial;
 use super::output::{self, Output};
-use super::{Outcome, doctor, enforce, look, restore, status};
+use super::{Outcome, doctor, enforce, read_config, restore, status};
+use crate::advice::config_in_force;
 use crate::advice::doctor::Finding;
 use crate::advice::setup::facts::Facts;
 use crate::advice::setup::traffic::{self, Check, Traffic};
@@ -23,6 +24,7 @@ use crate::config::edit::Editor;
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location};
 use crate::net::{Country, Endpoint, InterfacePattern};
+use crate::state::control::Request;
 use crate::state::{self, Context, Failure, Store};
 use crate::text::{printable, show_duration};
 
@@ -92,8 +94,10 @@ pub async fn setup(location: &Location, answers: Answers, out: Output) -> Outcom
     if !answers.no_arm {
         enforce::privileged_kernel()?;
     }
-    if let Some(unconfirmed) = restore::passed_over(location).filter(|trial| trial.earlier.is_some()) {
+    if let Some(unconfirmed) = config_in_force::passed_over(location).filter(|trial| trial.earlier.is_some())
+    {
         output::complain(restore::restore(location, unconfirmed)?);
+        enforce::ask(&Request::Reload)?;
     }
     let terminal = Terminal { asks: !answers.yes, out };
     let mut signals = Signals::catch().cannot("catch signals")?;
@@ -139,13 +143,16 @@ async fn propose(location: &Location, answers: &Answers, terminal: &Terminal) ->
     let earlier = Written::read(&editor)?;
     let facts = Facts::gather(&earlier).await?;
     let choices = questions::ask(answers, &facts, &earlier, terminal).await?;
-    changes::apply(&changes::changes(&earlier, &choices), &editor);
+    changes::apply(&changes::needed(&earlier, &choices), &editor);
 
     let config = editor.check()?;
     let lists = Lists::load_all(&config)?;
     if answers.show_rules {
         let (host, _) = advice::look_at_host(&config).await?;
-        terminal.say(format_args!("\nThe rules:\n\n{}", look::rules(&config, &lists, Some(&host), None)))?;
+        terminal.say(format_args!(
+            "\nThe rules:\n\n{}",
+            read_config::rules(&config, &lists, Some(&host), None)
+        ))?;
     }
     terminal.say(format_args!("\n{}", summary::summary(&earlier, &Written::read(&editor)?)))?;
     let findings = advice::doctor::examine(&config, &lists).await?;
@@ -154,7 +161,7 @@ async fn propose(location: &Location, answers: &Answers, terminal: &Terminal) ->
     let is_grave = findings.iter().any(|finding| finding.severity.is_grave()) && !answers.force;
     let action = if answers.no_arm { "Write the config" } else { "Write the config and arm" };
     let question = format!("{action}{}?", if is_grave { " all the same" } else { "" });
-    if !terminal.confirm(question, if is_grave { Usually::No } else { Usually::Yes }).await? {
+    if !terminal.confirm(question, if is_grave { DefaultAnswer::No } else { DefaultAnswer::Yes }).await? {
         terminal.out.report(&json!({ "armed": false, "findings": findings }), "")?;
         let advice = if is_grave { "; mend that, or pass --force" } else { "" };
         return Err(Failure::new(format!("nothing was changed{advice}")));
@@ -183,7 +190,7 @@ async fn try_out(
     trial.restart_timer(length + HEAD_START)?;
     let shown = show_duration(length);
     let question = format!("Try your connection; without a yes in {shown} this is undone. Keep it armed?");
-    let usual = if matches!(found, Traffic::Flows(_)) { Usually::Yes } else { Usually::No };
+    let usual = if matches!(found, Traffic::Flows(_)) { DefaultAnswer::Yes } else { DefaultAnswer::No };
     terminal.discard_typed_keys();
     match tokio::time::timeout(length, terminal.confirm(question, usual)).await {
         Ok(keeps) => Ok(if keeps? { Verdict::Keep } else { Verdict::Declined }),

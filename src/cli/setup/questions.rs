@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Answers;
-use super::terminal::{Terminal, Usually};
+use super::terminal::{DefaultAnswer, Terminal};
 use crate::advice::setup::changes::{self, Choices, Offer};
 use crate::advice::setup::facts::Facts;
 use crate::advice::setup::written::Written;
@@ -24,7 +24,7 @@ pub async fn ask(
     } else {
         answers.tunnel.clone()
     };
-    if tunnels.is_empty() && earlier.tunnels.is_empty() && !earlier.autodetect {
+    if tunnels.is_empty() && !earlier.knows_tunnels() {
         return Err(Failure::new(
             "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
         ));
@@ -51,7 +51,7 @@ pub async fn ask(
         Some(given) => given,
         None => {
             let question = "Keep the local network reachable (printers, shared folders)?";
-            let usual = if changes::usual_lan(earlier) { Usually::Yes } else { Usually::No };
+            let usual = if changes::usual_lan(earlier) { DefaultAnswer::Yes } else { DefaultAnswer::No };
             terminal.confirm(question.into(), usual).await?
         }
     };
@@ -111,20 +111,17 @@ async fn ssh_ports(
     earlier: &Written,
     terminal: &Terminal,
 ) -> Result<BTreeSet<u16>, Failure> {
-    let is_cut =
-        facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&changes::ssh_exception(port)));
     let stays_open = match answers.ssh {
         Some(given) => given,
-        None if is_cut => {
+        None if changes::cuts_an_ssh_session(facts, earlier) => {
             terminal
                 .confirm(
                     "An SSH session is open. Keep answering SSH outside the tunnel?".into(),
-                    Usually::Yes,
+                    DefaultAnswer::Yes,
                 )
                 .await?
         }
         None => false,
     };
-    let ports = if facts.ssh_sessions.is_empty() { &facts.ssh_ports } else { &facts.ssh_sessions };
-    Ok(if stays_open { ports.clone() } else { BTreeSet::new() })
+    Ok(if stays_open { changes::ssh_ports(facts) } else { BTreeSet::new() })
 }

@@ -25,7 +25,7 @@ pub struct Terminal {
 
 /// The answer that Enter gives, and that stands where no one is asked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Usually {
+pub enum DefaultAnswer {
     Yes,
     No,
 }
@@ -35,8 +35,8 @@ impl Terminal {
         if self.out.json { Ok(()) } else { output::print(format_args!("{text}\n")) }
     }
 
-    pub async fn confirm(&self, question: String, usual: Usually) -> Result<bool, Failure> {
-        let usual = usual == Usually::Yes;
+    pub async fn confirm(&self, question: String, usual: DefaultAnswer) -> Result<bool, Failure> {
+        let usual = usual == DefaultAnswer::Yes;
         if !self.asks {
             return Ok(usual);
         }

@@ -217,7 +217,7 @@ pub async fn ensure_daemon(location: &Location) -> Outcome {
         })?;
         // A config that has been in force before is nothing new, and a host that is armed on it stays so.
         let is_known = fs::read(location.path()).is_ok_and(|file| is_last_good(&file));
-        if !is_known && enforce::privileged_kernel()?.read(&|_| false).cannot("read the rules")?.is_empty() {
+        if !is_known && !enforce::privileged_kernel()?.has_tables().cannot("read the rules")? {
             store.save(&Switch { armed: false }).map_err(|cause| Failure::new(cause.to_string()))?;
         }
         install::start_service(&mut systemd)?;

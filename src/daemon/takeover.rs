@@ -120,7 +120,7 @@ pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
 }
 
 /// A record that only saves learning something again.
-pub fn learnt<R: Record + Default>(store: Option<&Store>) -> R {
+pub fn load_or_default<R: Record + Default>(store: Option<&Store>) -> R {
     match store.map(Store::load).transpose() {
         Ok(record) => record.flatten().unwrap_or_default(),
         Err(damage) => {

@@ -1,18 +1,16 @@
-//! Commands that only read the config.
+//! `validate` and `print-rules`, and how the commands that only read the config load it.
 
 use serde_json::json;
 
+use super::Outcome;
 use super::output::{self, Output};
-use super::{Outcome, restore};
 use crate::advice::{self, doctor::hidden_files};
 use crate::config::list_files::Lists;
-use crate::config::{Config, Depth, Location, Source};
-use crate::guard::{Mode, Passage, Stance};
-use crate::host::accounts::AccountBook;
+use crate::config::{Config, Location};
+use crate::guard::{Mode, Stance};
 use crate::plan::{self, HostFacts, Inputs};
 use crate::ruleset::Ruleset;
-use crate::state::{State, Store};
-use crate::text::{Diagnostic, printable};
+use crate::text::Diagnostic;
 
 #[derive(clap::Args)]
 pub struct PrintRules {
@@ -31,25 +29,12 @@ pub fn load(location: &Location) -> Result<(Config, Lists), Diagnostic> {
     Ok((config, lists))
 }
 
-/// For the commands that a locked-out person needs. Where a daemon runs in spite of a fault in its config, they go
-/// by what it uses, as far as the caller may read that.
+/// For the commands that a locked-out person needs.
 pub fn load_in_force(location: &Location) -> Result<(Config, Lists), Diagnostic> {
-    let store = Store::from_environment();
-    let state = State::read(&store).filter(|state| state.pid.is_some() && state.reads(location.path()));
-    let Some(fault) = state.and_then(|state| state.config_err) else { return load(location) };
-    let accounts: AccountBook = store.load().ok().flatten().unwrap_or_default();
-    let parse = |source: Source| source.parse_remembering(Depth::Whole, accounts.clone());
-    let on_disk = location.read().and_then(|source| source.map_or_else(|| Ok(Config::default()), parse));
-    let stand_in = match restore::passed_over(location) {
-        Some(unconfirmed) => unconfirmed.earlier,
-        None if on_disk.is_err() => store.load().ok().flatten(),
-        None => None,
+    let Some((config, caveat)) = advice::config_in_force::despite_a_fault(location)? else {
+        return load(location);
     };
-    let (config, judged) = match stand_in {
-        Some(source) => (parse(source)?, "the config in force, and not by the file"),
-        None => (on_disk?, "the file"),
-    };
-    output::warn(format_args!("this goes by {judged}. The daemon says: {}", printable(&fault)));
+    output::warn(caveat);
     let lists = Lists::load(&config);
     Ok((config, lists))
 }
@@ -92,12 +77,7 @@ pub async fn print_rules(location: &Location, options: PrintRules, out: Output) 
 /// With no mode, at rest. It warns of what the rules lack.
 pub fn rules(config: &Config, lists: &Lists, host: Option<&HostFacts>, mode: Option<Mode>) -> Ruleset {
     let (policy, vpn) = (&config.guard.policy, &config.guard.vpn);
-    let stance = match mode.unwrap_or(policy.mode_at_rest()) {
-        Mode::Guard if policy.verifies_tunnels() => Stance::new(Mode::Guard, Passage::Verified([].into())),
-        Mode::Guard => Stance::new(Mode::Guard, Passage::Open),
-        Mode::Legacy if mode.is_none() => Stance::new(Mode::Legacy, Passage::Open),
-        blocking => Stance::new(blocking, Passage::Closed),
-    };
+    let stance = mode.map_or_else(|| Stance::at_rest(policy), |mode| Stance::of_mode(mode, policy));
     if stance.mode == Mode::Guard && vpn.tunnels.is_empty() && !vpn.autodetect {
         output::warn("the config names no tunnel, so these rules let nothing out");
     }

@@ -9,6 +9,14 @@ use crate::story::Story;
 
 const NFT_SOCKET: &str = "/lib/modules/$(uname -r)/kernel/net/netfilter/nft_socket.ko";
 
+/// wg-quick's own routing, without the rules that it adds to nftables, which would load `nft_ct`.
+const ROUTING_BY_HAND: &str = "Table = 51820
+FwMark = 51820
+PostUp = ip rule add pref 100 table main suppress_prefixlength 0
+PostUp = ip rule add pref 101 not fwmark 51820 table 51820
+PostDown = ip rule del pref 100; ip rule del pref 101
+";
+
 #[test]
 fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
     Story::tell(Disks::One, |story| {
@@ -42,6 +50,8 @@ fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
 #[test]
 fn forwarding_that_begins_after_the_modules_have_gone_does_not_stop_a_block() {
     Story::tell(Disks::One, |story| {
+        story.guest.write("/opt/routing", ROUTING_BY_HAND);
+        story.guest.sh("sed -i '1r /opt/routing' /opt/wg0.conf");
         guard(story);
         story.chapter("forwarding", |story| {
             story.guest.sh("test ! -e /sys/module/nft_ct; mv /lib/modules/$(uname -r) /opt/modules

@@ -4,6 +4,8 @@ PROVIDE := integration/provide
 INSTALLED := $(CURDIR)/target/installed
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner = "sudo"')
+# As root too, and on the binary that is given.
+running = --config 'target."cfg(all())".runner = "$(SUDO) env $(if $(1),DEZHBAN_BINARY=$(1))"'
 
 .PHONY: build deb demo test hunt test-vm test-install soak fuzz bench lint examples
 
@@ -30,13 +32,12 @@ test:
 MINUTES ?= $(if $(SEED)$(CASE),,10)
 hunt:
 	@$(PROVIDE) build lab
-	cargo --config 'target."cfg(all())".runner = "$(SUDO) env $(if $(DEZHBAN_BINARY),DEZHBAN_BINARY=$(DEZHBAN_BINARY))"' \
-	    test --locked --test hunt -- $(if $(MINUTES),--minutes $(MINUTES)) $(if $(SEED),--seed $(SEED)) \
-	    $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS))
+	cargo $(call running,$(DEZHBAN_BINARY)) test --locked --test hunt -- $(if $(MINUTES),--minutes $(MINUTES)) \
+	    $(if $(SEED),--seed $(SEED)) $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS))
 
-test-vm:
-	@$(PROVIDE) build lab vm deb
-	cargo $(AS_ROOT) test --locked --release --test vm
+test-vm: build
+	@$(PROVIDE) lab vm deb
+	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test vm
 
 # What someone without a checkout gets: the last commit, built from its own files alone.
 test-install:
@@ -44,7 +45,7 @@ test-install:
 	rm -rf $(INSTALLED)/source && git init -q $(INSTALLED)/source && git archive HEAD | tar -x -C $(INSTALLED)/source
 	cd $(INSTALLED)/source && git add -A && git -c user.name=dezhban -c user.email=dezhban@example.invalid commit -qm HEAD
 	cd / && cargo install --locked --force --git file://$(INSTALLED)/source --root $(INSTALLED) --target-dir $(CURDIR)/target dezhban
-	cargo --config 'target."cfg(all())".runner = "$(SUDO) env DEZHBAN_BINARY=$(INSTALLED)/bin/dezhban"' test --locked --test scenarios modes::
+	cargo $(call running,$(INSTALLED)/bin/dezhban) test --locked --test scenarios modes::
 
 soak:
 	@$(PROVIDE) build lab

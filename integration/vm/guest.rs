@@ -65,7 +65,7 @@ impl Guest {
             }
         }
         let qemu = lab.isp.start(&format!(
-            "qemu-system-x86_64 -accel tcg -smp 2 -m 1024 -nodefaults -display none -no-reboot \
+            "qemu-system-x86_64 -accel tcg -smp 1 -m 1024 -nodefaults -display none -no-reboot \
              -kernel {WORK}/kernel -initrd {WORK}/initrd {drives} \
              -append 'root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 mitigations=off cryptomgr.notests' \
              -netdev tap,id=lan,ifname=lan0,script=no,downscript=no -device virtio-net-pci,netdev=lan,romfile= \

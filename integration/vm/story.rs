@@ -1,6 +1,5 @@
 //! One guest in the lab, with the count of what it has leaked.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::guest::{self, Disks, Guest, PATIENCE};
@@ -8,9 +7,6 @@ use crate::lab::seal::sealed_for;
 use crate::lab::traffic::FLOOD;
 use crate::lab::{Counter, Geo, Lab, WORK, within};
 use crate::payload;
-
-/// Emulation takes every core, so the stories take turns.
-static TURN: Mutex<()> = Mutex::new(());
 
 pub struct Story {
     pub lab: Lab,
@@ -24,7 +20,6 @@ pub struct Story {
 impl Story {
     /// Boots a new guest that has no network yet, and no dezhban.
     pub fn tell(disks: Disks, story: impl FnOnce(&mut Self)) {
-        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let image = guest::image();
         sealed_for(Duration::from_secs(2400), || {
             let (began, lab) = (Instant::now(), Lab::without_host());

@@ -188,7 +188,6 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         inner_tunnels(table, stance, &endpoints),
     ];
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
-    from_tunnel.push(Rule::new([], jump(NOT_TO_ISP), "for guests only"));
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
@@ -197,7 +196,6 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
-        on_tunnels(Field::InName, jump(NOT_TO_ISP), "for guests only"),
         pause,
         on_tunnels(Field::OutName, Verdict::Drop, "a tunnel that is not passed"),
         on_tunnels(Field::InName, Verdict::Drop, "not a reply from a passed tunnel"),
@@ -209,7 +207,8 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
-    base_chains(table, posture, BasePasses { open: into_tunnels, replies, answers }, around);
+    let not_to_isp = on_tunnels(Field::InName, jump(NOT_TO_ISP), "for guests only");
+    base_chains(table, posture, BasePasses { open: into_tunnels, not_to_isp, replies, answers }, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
@@ -243,6 +242,8 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
 #[derive(Default)]
 struct BasePasses {
     open: Vec<Rule>,
+    /// Not for postrouting, where an in-kernel tunnel's outer packets seem to have come in by that tunnel.
+    not_to_isp: Vec<Rule>,
     /// For guests, from where `open` leads.
     replies: Vec<Rule>,
     /// For guests, from the uplink. `forwarded` has let them by, and postrouting must too.
@@ -251,7 +252,7 @@ struct BasePasses {
 
 /// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
 fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around: &Surroundings) {
-    let BasePasses { open, replies, answers } = passes;
+    let BasePasses { open, not_to_isp, replies, answers } = passes;
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);
@@ -270,7 +271,7 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     table.add_base_chain(
         "forward",
         closed(Hook::Forward),
-        [open.clone(), replies.clone(), forwarded].concat(),
+        [open.clone(), not_to_isp, replies.clone(), forwarded].concat(),
     );
     table.add_base_chain(
         "postrouting",

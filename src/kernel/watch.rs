@@ -43,10 +43,10 @@ impl Watch {
     }
 
     pub fn stop_listening(&mut self) {
-        if std::mem::take(&mut self.is_listening) {
-            if let Err(error) = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32) {
-                tracing::error!("cannot stop following what others do to the table: {error}");
-            }
+        if std::mem::take(&mut self.is_listening)
+            && let Err(error) = self.socket.socket_ref().drop_membership(NFNLGRP_NFTABLES as u32)
+        {
+            tracing::error!("cannot stop following what others do to the table: {error}");
         }
     }
 

@@ -51,6 +51,8 @@ pub enum Reply {
     Country(&'static str),
     /// The status and any headers, then the body.
     Raw(&'static str, String),
+    /// Sent as it is. The connection then ends with no word from TLS.
+    Bytes(Vec<u8>),
     Hang,
 }
 
@@ -104,6 +106,7 @@ impl Geo {
         let (head, body) = match reply {
             Reply::Country(code) => ("200 OK", format!(r#"{{"ip":"203.0.113.7","country_code":"{code}"}}"#)),
             Reply::Raw(head, body) => (head, body),
+            Reply::Bytes(bytes) => return stream.write_all(&bytes).and_then(|()| stream.flush()),
             Reply::Hang => return stream.read(&mut [0]).map(drop),
         };
         stream.write_all(

@@ -151,3 +151,28 @@ fn a_certificate_for_another_name_is_not_believed() {
         assert!(geo.requests().is_empty());
     });
 }
+
+#[test]
+fn a_relative_redirect_a_packed_body_and_an_abrupt_end_of_tls_all_give_a_country() {
+    sealed(|| {
+        let lab = Lab::new();
+        let geo = Geo::start(lab.isp, 443, "DE");
+        let daemon = Daemon::start(&polling(json!({ "providers": [format!("https://{GEO}/v1/ip")] })));
+        let unmeasured = |head: &str, body: &[u8]| {
+            Reply::Bytes([format!("HTTP/1.1 200 OK\r\n{head}\r\n").as_bytes(), body].concat())
+        };
+        geo.replies(unmeasured("", b"SE"));
+        daemon.reports("countryCode", "SE");
+        geo.replies(unmeasured("Content-Encoding: gzip\r\n", &HOST.try_sh("printf NO | gzip").stdout));
+        daemon.reports("countryCode", "NO");
+
+        let fails_with = |cause| {
+            eventually(cause, || state_file()["lookupErr"].as_str().is_some_and(|e| e.contains(cause)));
+        };
+        geo.replies(unmeasured("", &HOST.try_sh("head -c 20M /dev/zero | gzip").stdout));
+        fails_with("over the limit");
+        // It is followed, and leads to the same reply.
+        geo.replies(Reply::Raw("302 Found\r\nLocation: json", String::new()));
+        fails_with("too often");
+    });
+}

@@ -1,6 +1,7 @@
 //! One HTTP request on a new connection of the probe's own. No proxy is ever used.
 
-use std::io;
+use std::error::Error;
+use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::{Either, select};
 use futures::stream::FuturesUnordered;
-use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
+use http_body_util::{BodyExt, Empty};
 use hyper::body::Bytes;
 use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
@@ -82,7 +83,7 @@ pub async fn get(
     provider: &Provider,
     stream: TcpStream,
     tls: Option<TlsConnector>,
-) -> Result<Response<Bytes>, String> {
+) -> Result<Response<Vec<u8>>, String> {
     let Some(tls) = tls else { return exchange(provider, Box::new(stream)).await };
     let name = ServerName::try_from(provider.host().to_string()).map_err(|error| error.to_string())?;
     let stream = tls.connect(name, stream).await.map_err(|error| format!("TLS: {error}"))?;
@@ -92,7 +93,7 @@ pub async fn get(
 trait Stream: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 
-async fn exchange(provider: &Provider, stream: Box<dyn Stream>) -> Result<Response<Bytes>, String> {
+async fn exchange(provider: &Provider, stream: Box<dyn Stream>) -> Result<Response<Vec<u8>>, String> {
     let failed = |error: hyper::Error| format!("HTTP: {error}");
     let request = Request::get(provider.target())
         .header(header::HOST, provider.authority())
@@ -105,17 +106,49 @@ async fn exchange(provider: &Provider, stream: Box<dyn Stream>) -> Result<Respon
     client.max_buf_size(LARGEST_REPLY).title_case_headers(true);
     let (mut sender, connection) = client.handshake(TokioIo::new(stream)).await.map_err(failed)?;
     let reply = Box::pin(async move {
-        let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
-        match Limited::new(body, LARGEST_REPLY).collect().await {
-            Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
-            Err(error) if error.is::<LengthLimitError>() => {
-                Err(format!("the reply is over the limit of {} KiB", LARGEST_REPLY >> 10))
+        let (head, mut body) = sender.send_request(request).await.map_err(failed)?.into_parts();
+        let is_delimited = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
+            .iter()
+            .any(|name| head.headers.contains_key(name));
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            match frame {
+                Ok(frame) => bytes.extend(frame.into_data().unwrap_or_default()),
+                // Many servers end TLS without a word. A reply that was cut short names no country.
+                Err(error) if !is_delimited && is_abrupt_end(&error) => break,
+                Err(error) => return Err(failed(error)),
             }
-            Err(error) => Err(format!("HTTP: {error}")),
+            within_limit(&bytes)?;
         }
+        Ok(Response::from_parts(head, unpacked(bytes)?))
     });
     match select(reply, connection).await {
         Either::Left((reply, _)) => reply,
         Either::Right((_closed, reply)) => reply.await,
     }
+}
+
+fn is_abrupt_end(error: &hyper::Error) -> bool {
+    let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::UnexpectedEof)
+}
+
+fn within_limit(body: &[u8]) -> Result<(), String> {
+    if body.len() > LARGEST_REPLY {
+        return Err(format!("the reply is over the limit of {} KiB", LARGEST_REPLY >> 10));
+    }
+    Ok(())
+}
+
+/// Some servers compress though no one has asked them to.
+fn unpacked(body: Vec<u8>) -> Result<Vec<u8>, String> {
+    const GZIP: [u8; 2] = [0x1f, 0x8b];
+    if !body.starts_with(&GZIP) {
+        return Ok(body);
+    }
+    let mut plain = Vec::new();
+    let mut decoder = flate2::read::GzDecoder::new(body.as_slice()).take(LARGEST_REPLY as u64 + 1);
+    decoder.read_to_end(&mut plain).map_err(|error| format!("gzip: {error}"))?;
+    within_limit(&plain)?;
+    Ok(plain)
 }

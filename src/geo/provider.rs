@@ -8,13 +8,14 @@ use hyper::Uri;
 
 use crate::net::Host;
 
-/// The first two need no DNS, one for each family.
-pub const DEFAULTS: [&str; 5] = [
+/// The first two need no DNS, one for each family. The last is for proxies that cannot connect to Cloudflare.
+pub const DEFAULTS: [&str; 6] = [
     "https://1.1.1.1/cdn-cgi/trace",
     "https://[2606:4700:4700::1111]/cdn-cgi/trace",
     "https://get.geojs.io/v1/ip/country.json",
     "https://free.freeipapi.com/api/v1/json",
     "https://api.country.is/",
+    "https://am.i.mullvad.net/json",
 ];
 
 /// A burst of requests may go out at once, and after it one for each interval.
@@ -95,15 +96,32 @@ impl Provider {
     /// Where a redirect leads, if that is on the same server.
     pub fn redirected(&self, location: &str) -> Option<Self> {
         let scheme = self.uri.scheme_str()?;
-        let next: Self = match location.strip_prefix('/') {
-            Some(rest) if !rest.starts_with('/') => {
-                format!("{scheme}://{}{location}", self.authority()).parse().ok()?
-            }
-            _ => location.parse().ok()?,
+        let (authority, path) = (self.authority(), self.uri.path());
+        let has_scheme = location.split(['/', '?']).next().is_some_and(|start| start.contains(':'));
+        let whole = match location.as_bytes() {
+            _ if has_scheme => location.to_owned(),
+            [b'/', b'/', ..] => format!("{scheme}:{location}"),
+            [b'/', ..] => format!("{scheme}://{authority}{location}"),
+            [b'?', ..] => format!("{scheme}://{authority}{path}{location}"),
+            _ => format!("{scheme}://{authority}{}", beside(path, location)),
         };
+        let next: Self = whole.parse().ok()?;
         (next.host == self.host && next.port() == self.port() && next.is_secure() == self.is_secure())
             .then_some(next)
     }
+}
+
+/// Where a relative reference leads from `path`.
+fn beside(path: &str, mut reference: &str) -> String {
+    let parent = |path: &str| path[..path.rfind('/').unwrap_or(0)].to_owned();
+    let mut folder = parent(path);
+    while let Some((step @ ("." | ".."), rest)) = reference.split_once('/') {
+        if step == ".." {
+            folder = parent(&folder);
+        }
+        reference = rest;
+    }
+    format!("{folder}/{reference}")
 }
 
 /// No error quotes the text: in a malformed URL, any part may be the token.
@@ -200,8 +218,16 @@ mod tests {
 
     #[test]
     fn redirects_stay_on_the_server() {
-        let from = provider("https://geo.example/a");
-        assert_eq!(from.redirected("/b").unwrap().target(), "/b");
+        let from = provider("https://geo.example/v1/a");
+        for (location, target) in [
+            ("/b", "/b"),
+            ("b?at=1:2", "/v1/b?at=1:2"),
+            ("./../../v2/b", "/v2/b"),
+            ("?json", "/v1/a?json"),
+            ("//geo.example/b", "/b"),
+        ] {
+            assert_eq!(from.redirected(location).unwrap().target(), target);
+        }
         for elsewhere in ["https://portal.example/", "//portal.example/", "http://geo.example/a"] {
             assert_eq!(from.redirected(elsewhere), None);
         }

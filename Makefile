@@ -23,7 +23,8 @@ demo:
 	@cargo $(AS_ROOT) test --locked --release --test demo
 
 test:
-	@$(PROVIDE) build lab
+	@$(PROVIDE) build lab clients
+	@integration/unpack-clients
 	cargo test --locked --workspace --lib --test cli
 	cargo $(AS_ROOT) test --locked --test scenarios
 	cargo $(AS_ROOT) test --locked --test hunt
@@ -65,7 +66,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
 	cargo check --locked --workspace
-	shellcheck .ci/run $(PROVIDE) integration/vm/build-image integration/fuzz/run packaging/*
+	shellcheck .ci/run $(PROVIDE) integration/unpack-clients integration/vm/build-image integration/fuzz/run packaging/*
 
 # Rewrites each nft-examples/NAME.MODE.nft from NAME.json.
 examples:

@@ -84,6 +84,19 @@ pub fn unprivileged_status() -> Value {
     serde_json::from_slice(&attempt_as(NOBODY, "status --json").stdout).unwrap()
 }
 
+/// What `doctor` finds under this `check`.
+pub fn findings(check: &str) -> Vec<Value> {
+    let report: Value = serde_json::from_slice(&attempt("doctor --json").stdout).unwrap();
+    report["findings"].as_array().unwrap().iter().filter(|found| found["check"] == check).cloned().collect()
+}
+
+#[track_caller]
+pub fn finding(check: &str) -> Value {
+    let findings = findings(check);
+    assert_eq!(findings.len(), 1, "{check}: {findings:?}");
+    findings[0].clone()
+}
+
 pub fn state_file() -> Value {
     serde_json::from_slice(&std::fs::read("/run/dezhban/state.json").unwrap_or_default()).unwrap_or_default()
 }

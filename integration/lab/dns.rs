@@ -9,6 +9,7 @@ use super::Node;
 #[derive(Clone, Default)]
 pub struct Dns {
     records: Arc<Mutex<BTreeMap<String, Vec<IpAddr>>>>,
+    aliases: Arc<Mutex<BTreeMap<String, String>>>,
     asked: Arc<Mutex<BTreeSet<String>>>,
 }
 
@@ -34,6 +35,11 @@ impl Dns {
             .insert(name.into(), addresses.iter().map(|a| a.parse().unwrap()).collect());
     }
 
+    /// Gives `name` a CNAME record.
+    pub fn alias(&self, name: &str, target: &str) {
+        self.aliases.lock().unwrap().insert(name.into(), target.into());
+    }
+
     pub fn asked(&self) -> Vec<String> {
         self.asked.lock().unwrap().iter().cloned().collect()
     }
@@ -45,7 +51,8 @@ impl Dns {
             at += length + 1;
         }
         let (name, kind) = (labels.join("."), *query.get(at + 2)?);
-        let addresses = self.records.lock().unwrap().get(&name).cloned();
+        let target = self.aliases.lock().unwrap().get(&name).cloned();
+        let addresses = self.records.lock().unwrap().get(target.as_ref().unwrap_or(&name)).cloned();
         self.asked.lock().unwrap().insert(name);
 
         let mut reply = query.get(..at + 5)?.to_vec();
@@ -61,6 +68,17 @@ impl Dns {
             0,
             0,
         ]);
+        // Where in the reply the name stands that has the addresses.
+        let mut owner = 12;
+        if let Some(target) = target {
+            reply[7] += 1;
+            reply.extend([0xc0, owner, 0, 5, 0, 1, 0, 0, 0, 0, 0, target.len() as u8 + 2]);
+            owner = reply.len() as u8;
+            for label in target.split('.').chain([""]) {
+                reply.push(label.len() as u8);
+                reply.extend(label.bytes());
+            }
+        }
         for address in addresses.unwrap_or_default() {
             let data = match (address, kind) {
                 (IpAddr::V4(v4), 1) => v4.octets().to_vec(),
@@ -68,7 +86,7 @@ impl Dns {
                 _ => continue,
             };
             reply[7] += 1;
-            reply.extend([0xc0, 12, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8]);
+            reply.extend([0xc0, owner, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8]);
             reply.extend(data);
         }
         Some(reply)

@@ -86,3 +86,21 @@ pub fn scratch(name: &str, contents: impl AsRef<[u8]>) -> String {
     fs::rename(format!("{path}.draft"), &path).unwrap();
     path
 }
+
+/// Lets the scenario change `/etc`, for itself alone.
+pub fn own_etc() {
+    HOST.sh(&format!(
+        "cp -a /etc {WORK}/etc; cd {WORK}/etc; rm -rf systemd/system nftables* dezhban resolv.conf fstab
+         ln -s {WORK}/resolv.conf .; mount --bind {WORK}/etc /etc"
+    ));
+}
+
+/// Lays the programs that `integration/unpack-clients` has unpacked over `/usr`, with their settings in `/etc`.
+pub fn add_clients() {
+    let clients = concat!(env!("CARGO_MANIFEST_DIR"), "/target/clients");
+    assert!(fs::exists(clients).unwrap(), "the VPN clients are missing; run integration/unpack-clients");
+    own_etc();
+    HOST.sh(&format!(
+        "cp -a '{clients}/etc/.' /etc; mount -t overlay -o 'lowerdir={clients}/usr:/usr' none /usr"
+    ));
+}

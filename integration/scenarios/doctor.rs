@@ -4,32 +4,6 @@ use crate::prelude::*;
 
 const UNITS: &str = "/etc/systemd/system";
 
-fn findings(check: &str) -> Vec<Value> {
-    let report: Value = serde_json::from_slice(&attempt("doctor --json").stdout).unwrap();
-    report["findings"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|finding| finding["check"] == check)
-        .cloned()
-        .collect()
-}
-
-#[track_caller]
-fn finding(check: &str) -> Value {
-    let findings = findings(check);
-    assert_eq!(findings.len(), 1, "{check}: {findings:?}");
-    findings[0].clone()
-}
-
-/// Lets the scenario change `/etc`, for itself alone.
-fn own_etc() {
-    HOST.sh(&format!(
-        "cp -a /etc {WORK}/etc; cd {WORK}/etc; rm -rf systemd/system nftables* dezhban resolv.conf fstab
-         ln -s {WORK}/resolv.conf .; mount --bind {WORK}/etc /etc"
-    ));
-}
-
 /// The files of a host that systemd runs, with the binary's own unit enabled and pointed at the lab's config.
 fn install_the_unit() {
     own_etc();

@@ -17,6 +17,7 @@ mod inputs;
 mod leaks;
 mod living;
 mod modes;
+mod names;
 mod providers;
 mod released;
 mod rules;
@@ -31,7 +32,7 @@ mod prelude {
     pub use serde_json::{Value, json};
 
     pub use crate::lab::daemon::*;
-    pub use crate::lab::seal::{scratch, set_resolver};
+    pub use crate::lab::seal::{add_clients, own_etc, scratch, set_resolver};
     pub use crate::lab::traffic::*;
     pub use crate::lab::*;
 }

@@ -8,10 +8,11 @@ use super::{Config, DAY, Depth};
 use crate::firewall::Exceptions;
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts::Account;
-use crate::net::{Endpoint, InterfacePattern};
+use crate::net::{Endpoint, InterfacePattern, parse_address};
 
 const MOST_INTERFACES: usize = 64;
 const MOST_CLIENTS: usize = 64;
+const MOST_RESOLVERS: usize = 64;
 const MOST_PROFILES: usize = 4096;
 const MOST_ENDPOINTS: usize = 16_384;
 /// Each name costs a rule, and a query at every refresh.
@@ -62,6 +63,7 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     vpn.trusted = trusted;
     vpn.endpoints.extend(endpoints(block)?);
     vpn.endpoints.extend(block.list("profiles", MOST_PROFILES, |node| node.object(profile))?.concat());
+    vpn.resolvers.extend(block.list("resolvers", MOST_RESOLVERS, |node| node.parsed_by(parse_address))?);
     let clients = block.list("clients", MOST_CLIENTS, client)?;
     vpn.clients = clients.iter().flatten().cloned().collect();
     block.set("autodetect", &mut vpn.autodetect, Node::boolean)?;

@@ -13,8 +13,10 @@ use super::task::Task;
 use super::{Daemon, Notice, clock, log, notify};
 use crate::config::list_files::Lists;
 use crate::guard::{Command, Event, Moment, Settings};
-use crate::host::names::{self, AddressBook};
+use crate::host::dns::Records;
+use crate::host::names::AddressBook;
 use crate::links::Network;
+use crate::net::HostName;
 use crate::plan::HostFacts;
 use crate::state::Failure;
 use crate::state::control::Reply;
@@ -43,7 +45,7 @@ struct Order {
 #[derive(Default)]
 pub struct Prepared {
     loaded: Option<Result<Loaded, Diagnostic>>,
-    answers: AddressBook,
+    answers: Vec<(HostName, Records)>,
     peers: Option<BTreeSet<SocketAddr>>,
 }
 
@@ -140,7 +142,7 @@ impl Daemon {
         self.has_garbage = true;
         let Some(order) = self.changes.orders.pop_front() else { return };
         let Prepared { loaded, answers, peers } = prepared;
-        self.host.book.merge(answers);
+        self.host.learn_names(&answers);
         let outcome = match (order.change, loaded) {
             (Change::Arm { revert_after }, _) => {
                 self.host.learn_peers(&self.active.config.guard.vpn, peers);
@@ -250,6 +252,7 @@ impl Daemon {
         }
         let endpoint_names = config.guard.vpn.endpoint_names();
         self.host.book.keep_only(|name| endpoint_names.contains(name));
+        self.host.aliases.retain(|name, _| endpoint_names.contains(name));
         self.locator.book.borrow_mut().keep_only(|name| config.guard.provider_names.contains(name));
     }
 }
@@ -259,12 +262,12 @@ async fn learn(settings: &Settings, mut host: HostFacts, network: &watch::Receiv
     if !settings.policy.guards_vpn {
         return Prepared { peers: Some(BTreeSet::new()), ..Prepared::default() };
     }
-    let names =
-        settings.vpn.endpoint_names().into_iter().filter(|name| host.book.addresses(name).next().is_none());
-    let mut answers = AddressBook::default();
-    names::resolve_into(&mut answers, names.cloned().collect()).await;
-
-    host.book.merge(answers.clone());
+    // The new config's tunnels decide how to ask, and its servers which links carry a tunnel.
+    host.observe(settings, &network.borrow());
+    let mut names = settings.vpn.endpoint_names();
+    names.retain(|name| host.book.addresses(name).next().is_none());
+    let answers = host.lookups(&settings.vpn).resolve_promptly(names.into_iter().cloned().collect()).await;
+    host.learn_names(&answers);
     host.observe(settings, &network.borrow());
     Prepared { loaded: None, answers, peers: host.live_peers(&settings.vpn).await }
 }

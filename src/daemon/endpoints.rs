@@ -1,23 +1,26 @@
 //! Keeps the endpoints current: resolves their names, and asks WireGuard for its peers.
 
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::LocalBoxStream;
 use tracing::{info, warn};
 
-use super::task::Task;
+use super::task::{Task, until_changed};
 use crate::config::Config;
 use crate::guard::Moment;
-use crate::host::names::{Resolved, resolve_all};
+use crate::host::endpoint_names::{Lookups, Resolved};
+use crate::host::resolvers::Resolvers;
 use crate::host::wireguard::peers_of;
 use crate::net::HostName;
 use crate::plan::HostFacts;
 
 /// While the VPN is down its server may have moved, so names are resolved this often, for each ten of them.
 const URGENT_REFRESH: Duration = Duration::from_secs(5);
+/// The resolvers' files may be links, mounts, or in folders that do not exist yet, so they are read and not watched.
+const RESOLVERS_REFRESH: Duration = Duration::from_millis(400);
 /// `wg set` raises no event.
 const PEER_REFRESH: Duration = Duration::from_secs(2);
 
@@ -29,11 +32,14 @@ pub struct Refresher {
     unresolved: BTreeSet<HostName>,
     asking: Task<Option<BTreeSet<SocketAddr>>>,
     asked_at: Option<Moment>,
+    /// Only while the VPN is down.
+    watching_resolvers: Task<Resolvers>,
 }
 
 pub enum News {
     Resolved(Option<Resolved>),
     Peers(Option<BTreeSet<SocketAddr>>),
+    Resolvers(Resolvers),
 }
 
 impl Refresher {
@@ -41,6 +47,12 @@ impl Refresher {
     pub fn hurry(&mut self) {
         self.resolved_at = None;
         self.asked_at = None;
+    }
+
+    /// The rules now pass a query that the lookups under way may be waiting for.
+    fn resolve_anew(&mut self) {
+        self.resolving = None;
+        self.resolved_at = None;
     }
 
     /// Starts what is due, and returns when something next will be.
@@ -63,12 +75,22 @@ impl Refresher {
             last.map_or(now, |last| last + interval.min(config.endpoint_refresh))
         };
 
+        if vpn_works || names.is_empty() {
+            self.watching_resolvers.cancel();
+        } else if !self.watching_resolvers.is_running() {
+            self.watching_resolvers.start(until_changed(
+                host.resolvers.clone(),
+                RESOLVERS_REFRESH,
+                Resolvers::read,
+            ));
+        }
         let mut names_due =
             (!names.is_empty() && self.resolving.is_none()).then(|| after(self.resolved_at, interval));
         if names_due.take_if(|due| *due <= now).is_some() {
             host.read_resolvers();
             self.unresolved.retain(|name| names.contains(name));
-            self.resolving = Some(resolve_all(names.into_iter().cloned().collect()));
+            let lookups = Lookups { is_vpn_down: !vpn_works, ..host.lookups(vpn) };
+            self.resolving = Some(lookups.resolve_all(names.into_iter().cloned().collect()));
             self.resolved_at = Some(now);
         }
         let has_peers = vpn.discover_endpoints && !(host.tunnels.links.is_empty() && host.peers.is_empty());
@@ -89,6 +111,7 @@ impl Refresher {
         tokio::select! {
             resolved = resolved => News::Resolved(resolved),
             peers = self.asking.finished() => News::Peers(peers),
+            resolvers = self.watching_resolvers.finished() => News::Resolvers(resolvers),
         }
     }
 
@@ -97,11 +120,15 @@ impl Refresher {
         match news {
             News::Resolved(None) => self.resolving = None,
             News::Resolved(Some((name, Ok(answer)))) => {
-                for address in answer.iter().filter(|&&new| !host.book.addresses(&name).any(|old| old == new))
-                {
+                let is_new = |new: &&IpAddr| !host.book.addresses(&name).any(|old| old == **new);
+                for address in answer.addresses.iter().filter(is_new) {
                     info!("the endpoint {name} is at {address}");
                 }
-                host.book.add(&name, &answer);
+                // Aliases that keep changing must not keep the lookups going.
+                if !answer.aliases.is_empty() && !host.aliases.contains_key(&name) {
+                    self.resolve_anew();
+                }
+                host.learn_names(&[(name.clone(), answer)]);
                 // A live tunnel may be using an address that DNS gave out long ago.
                 if host.tunnels.up().next().is_none() {
                     host.book.forget_old(&name);
@@ -119,6 +146,10 @@ impl Refresher {
                 return true;
             }
             News::Peers(_) => {}
+            News::Resolvers(resolvers) => {
+                host.resolvers = resolvers;
+                self.resolve_anew();
+            }
         }
         false
     }

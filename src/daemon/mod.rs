@@ -294,7 +294,8 @@ impl Daemon {
             }
             self.records.save(&self.host.history);
             let providers = self.locator.book.borrow().clone();
-            self.records.save(&records::Names { endpoints: self.host.book.clone(), providers });
+            let (endpoints, aliases) = (self.host.book.clone(), self.host.aliases.clone());
+            self.records.save(&records::Names { endpoints, providers, aliases });
         }
     }
 }

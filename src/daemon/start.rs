@@ -20,8 +20,6 @@ use crate::state::records::{Names, Unconfirmed};
 use crate::state::{Context, Failure, Publisher, RecordWriter, State, Store, lock};
 use crate::{links, other_firewalls};
 
-use crate::host::names;
-
 pub struct Options {
     pub dry_run: bool,
     pub simulated: Option<Country>,
@@ -78,7 +76,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let names: Names = takeover::load_or_default(store.as_ref());
     let locator = Locator::new(store.as_ref().map(|_| PROBE_MARK), names.providers, options.simulated);
     let network = links::follow().await.cannot("read the links")?;
-    let mut host = HostFacts::remembering(names.endpoints, takeover::load_or_default(store.as_ref()));
+    let mut host =
+        HostFacts::remembering(names.endpoints, names.aliases, takeover::load_or_default(store.as_ref()));
     host.observe(settings, &network.borrow());
     if resumed.off {
         host.history.forget_the_past();
@@ -88,8 +87,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let peers = host.live_peers(&settings.vpn).await;
     host.learn_peers(&settings.vpn, peers);
     if settings.policy.guards_vpn && !has_table && !resumed.off && host.lacks_a_live_server(&settings.vpn) {
-        names::resolve_into(&mut host.book, settings.vpn.endpoint_names().into_iter().cloned().collect())
-            .await;
+        host.resolve_endpoints(&settings.vpn).await;
     }
     let exits: BTreeSet<_> =
         locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();

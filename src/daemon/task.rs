@@ -1,5 +1,7 @@
 //! A background job of which only the latest matters.
 
+use std::time::Duration;
+
 use tokio::task::JoinHandle;
 
 pub struct Task<T>(Option<JoinHandle<T>>);
@@ -33,5 +35,16 @@ impl<T: 'static> Task<T> {
         let result = handle.await.expect("a job is neither cancelled nor panics while it is held");
         self.0 = None;
         result
+    }
+}
+
+/// For what raises no event. The loop is not woken by the looks that find nothing new.
+pub async fn until_changed<T: PartialEq>(known: T, spacing: Duration, read: impl Fn() -> T) -> T {
+    loop {
+        let found = read();
+        if found != known {
+            return found;
+        }
+        tokio::time::sleep(spacing).await;
     }
 }

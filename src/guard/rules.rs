@@ -86,7 +86,7 @@ pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings
 pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
     let (mut exempt, none) = (Ruleset::default(), Vpn::default());
     let (table, vpn) = (&mut exempt, if settings.policy.guards_vpn { &settings.vpn } else { &none });
-    let names = vpn.endpoint_names().into_iter().chain(&settings.provider_names);
+    let names = around.endpoint_queries(vpn).into_iter().chain(&settings.provider_names);
     let leaving = [
         vec![Rule::accept([probe()], "the probe")],
         passes::endpoints(table, vpn, &around.endpoints, Way::Leaving),
@@ -151,8 +151,10 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
 
     let pause = pause(table, stance);
     let endpoints = passes::endpoints(table, vpn, &around.endpoints, Way::Leaving);
-    let [endpoint_dns, outer_endpoint_dns] = [Resolvers::All(around), Resolvers::Outer(around)]
-        .map(|resolvers| passes::dns_by_name(table, "endpoint_names", vpn.endpoint_names(), resolvers));
+    let [endpoint_dns, outer_endpoint_dns] =
+        [Resolvers::All(around), Resolvers::Outer(around)].map(|resolvers| {
+            passes::dns_by_name(table, "endpoint_names", around.endpoint_queries(vpn), resolvers)
+        });
     let provider_dns =
         passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around));
     let lan = passes::local_network(table, vpn);

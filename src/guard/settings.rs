@@ -1,6 +1,7 @@
 //! What the config says about the guard.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -119,6 +120,8 @@ pub struct Vpn {
     /// The profiles' endpoints are among them.
     pub endpoints: BTreeSet<Endpoint>,
     pub discover_endpoints: bool,
+    /// Those that a VPN client asks besides the host's own.
+    pub resolvers: BTreeSet<IpAddr>,
     pub clients: Vec<Client>,
     pub allow_local_network: bool,
     pub allow_physical_dns: bool,

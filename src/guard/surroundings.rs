@@ -5,7 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::net::{Addresses, Endpoint, InterfacePattern};
+use super::Vpn;
+use crate::net::{Addresses, Endpoint, HostName, InterfacePattern};
 use crate::ruleset::{Field, Match, Value};
 
 #[derive(Clone, Debug, Default)]
@@ -23,11 +24,20 @@ pub struct Surroundings {
     /// Where a guest that shares an uplink with the ISP can be.
     pub beside_uplinks: Addresses,
     pub endpoints: BTreeSet<Endpoint<IpAddr>>,
+    /// What a lookup of an endpoint's name asks for besides that name.
+    pub other_names: BTreeSet<HostName>,
     pub resolvers: BTreeSet<IpAddr>,
     /// The resolvers that are not a tunnel's own.
     pub outer_resolvers: BTreeSet<IpAddr>,
     pub wireguard_addresses: BTreeSet<IpAddr>,
     pub forwards_nothing: bool,
+}
+
+impl Surroundings {
+    /// The names that may be asked for while DNS is closed.
+    pub(super) fn endpoint_queries<'a>(&'a self, vpn: &'a Vpn) -> BTreeSet<&'a HostName> {
+        vpn.endpoint_names().into_iter().chain(&self.other_names).collect()
+    }
 }
 
 /// A private network's own route, by a link that is no tunnel.
@@ -49,6 +59,10 @@ pub enum OtherLink {
 impl OtherLink {
     pub fn new(name: &str, index: u32) -> Self {
         InterfacePattern::exactly(name).map_or(Self::Numbered(index), Self::Named)
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        if let Self::Named(name) = self { Some(name.as_str()) } else { None }
     }
 
     pub(super) fn is_left_by(&self) -> Match {

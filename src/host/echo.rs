@@ -71,9 +71,7 @@ impl Target {
 
     async fn ask_until_answered(&self) -> io::Result<()> {
         // A new one each time, so that a late answer to an earlier round's ping does not count for this one.
-        let id = ring::rand::generate::<[u8; 2]>(&ring::rand::SystemRandom::new())
-            .map_err(|_| io::Error::other("there is no source of randomness"))?
-            .expose();
+        let id = super::dns::random_id()?;
         let socket = self.open()?;
         socket.connect((self.address, DNS_PORT)).await?;
         let (mut turns, mut packet) = (tokio::time::interval(SPACING), [0; 1500]);

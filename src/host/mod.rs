@@ -3,7 +3,9 @@
 pub mod accounts;
 mod bus;
 pub mod cgroups;
+pub mod dns;
 pub mod echo;
+pub mod endpoint_names;
 pub mod files;
 pub mod folders;
 pub mod mounts;

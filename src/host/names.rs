@@ -3,41 +3,22 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use futures::StreamExt;
-use futures::stream::LocalBoxStream;
 use serde::{Deserialize, Serialize};
 
 use crate::net::HostName;
 
 const MOST_ADDRESSES: usize = 64;
-const RESOLVER_PATIENCE: Duration = Duration::from_secs(3);
-const QUERIES_AT_ONCE: usize = 4;
-
-pub type Resolved = (HostName, io::Result<Vec<IpAddr>>);
-
-pub fn resolve_all(names: Vec<HostName>) -> LocalBoxStream<'static, Resolved> {
-    let answered = |name: HostName| async move {
-        let answer = resolve(&name).await;
-        (name, answer)
-    };
-    futures::stream::iter(names).map(answered).buffer_unordered(QUERIES_AT_ONCE).boxed_local()
-}
-
-/// Adds to `book` the answers that come in time.
-pub async fn resolve_into(book: &mut AddressBook, names: Vec<HostName>) {
-    let (mut answers, deadline) = (resolve_all(names), tokio::time::Instant::now() + RESOLVER_PATIENCE);
-    while let Ok(Some((name, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
-        book.add(&name, &answer.unwrap_or_default());
-    }
-}
 
 /// Asks the way a VPN client would, so that `/etc/hosts` and a caching stub give both the same answer.
 pub async fn resolve(name: &HostName) -> io::Result<Vec<IpAddr>> {
     let answers = tokio::net::lookup_host((name.as_str(), 0)).await?.map(|answer| answer.ip().to_canonical());
-    let usable = answers.filter(|address| !address.is_unspecified() && !address.is_multicast());
-    Ok(usable.take(MOST_ADDRESSES).collect())
+    Ok(answers.filter(|&address| is_usable(address)).take(MOST_ADDRESSES).collect())
+}
+
+pub fn is_usable(address: IpAddr) -> bool {
+    !address.is_unspecified() && !address.is_multicast()
 }
 
 /// For each name, its addresses and the day on which each was last an answer. Days, so that the stored copy
@@ -58,13 +39,6 @@ impl AddressBook {
             let oldest = known.iter().min_by_key(|&(address, day)| (answer.contains(address), *day));
             let oldest = *oldest.expect("the map is not empty").0;
             known.remove(&oldest);
-        }
-    }
-
-    /// Adds what another copy has learnt.
-    pub fn merge(&mut self, other: Self) {
-        for (name, addresses) in other.0 {
-            self.add(&name, &Vec::from_iter(addresses.into_keys()));
         }
     }
 

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use super::bus::Bus;
-use super::resolvers;
-use crate::net::parse_address;
+use super::resolvers::{Resolvers, listed_in};
 use crate::text;
 
 const RESOLVED: &str = "org.freedesktop.resolve1";
@@ -23,24 +22,17 @@ pub struct NameServer {
 
 pub fn in_use() -> Vec<NameServer> {
     let routed = |address| NameServer { address, link: None };
-    let listed = listed_in(&text::read(Path::new("/etc/resolv.conf"), 1 << 20).unwrap_or_default());
+    let mut listed = listed_in(&text::read(Path::new("/etc/resolv.conf"), 1 << 20).unwrap_or_default());
+    listed.truncate(MOST_ASKED);
     if listed.first() == Some(&RESOLVED_STUB)
         && let Ok(servers) = ask_resolved()
     {
         return servers;
     }
     if listed.is_empty() || listed.iter().any(IpAddr::is_loopback) {
-        return resolvers::read().into_iter().map(routed).collect();
+        return Resolvers::read().servers.into_iter().map(routed).collect();
     }
     listed.into_iter().map(routed).collect()
-}
-
-fn listed_in(resolv_conf: &str) -> Vec<IpAddr> {
-    let server = |line: &str| {
-        let word = line.strip_prefix("nameserver")?.split_whitespace().next()?;
-        parse_address(word.split(['%', '#', ';']).next()?).ok()
-    };
-    resolv_conf.lines().filter_map(server).take(MOST_ASKED).collect()
 }
 
 fn ask_resolved() -> io::Result<Vec<NameServer>> {

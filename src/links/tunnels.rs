@@ -4,8 +4,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
+
 use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
-use crate::net::InterfacePattern;
+use crate::net::{Addresses, InterfacePattern, number};
 
 /// How tunnels are told from other links.
 #[derive(Default)]
@@ -90,6 +92,17 @@ impl Tunnels {
 }
 
 impl Link {
+    /// Whether a program on this host ends the connections that enter the link, and makes others in their place.
+    /// Such a one numbers its own link and takes the first address, which in a VPN is the server's.
+    pub fn is_a_proxy_clients(&self) -> bool {
+        let is_first = |own: &IpNet| {
+            own.prefix_len() + 1 < own.max_prefix_len() && number(own.addr()) == number(own.network()) + 1
+        };
+        let routable = self.addresses.iter().filter(|own| self.routable_addresses().any(|a| a == own.addr()));
+        let is_fake = |own: &IpNet| own.addr().is_ipv4() && Addresses::fake().contains(own.addr());
+        self.kind == LinkKind::Tunnel && routable.into_iter().any(|own| is_first(own) || is_fake(own))
+    }
+
     /// A CLAT is a tun device too, but it leads straight to the ISP. Only its address gives it away for
     /// certain, so a tun device with none is not taken yet.
     fn is_surely_a_tunnel(&self) -> bool {

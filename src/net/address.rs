@@ -136,6 +136,12 @@ impl Addresses {
         &UNROUTED
     }
 
+    /// What proxy clients answer DNS queries with, in place of the real address.
+    pub fn fake() -> &'static Self {
+        static FAKE: LazyLock<Addresses> = LazyLock::new(|| listed("198.18.0.0/15 fc00::/18"));
+        &FAKE
+    }
+
     /// The ranges that VPNs number their own networks from.
     pub fn behind_vpns() -> &'static Self {
         static BEHIND: LazyLock<Addresses> =

@@ -5,9 +5,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::geo::Path;
-use crate::guard::{Exit, Settings, Surroundings, Vpn};
+use crate::guard::{Exit, OtherLink, Settings, Surroundings, Vpn};
+use crate::host::dns::Records;
+use crate::host::endpoint_names::{Aliases, Lookups};
 use crate::host::names::{self, AddressBook};
-use crate::host::resolvers;
+use crate::host::resolvers::Resolvers;
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
 use crate::net::{Endpoint, Family, Host, HostName, Transport};
 
@@ -20,6 +22,8 @@ use crate::host::wireguard;
 use crate::links;
 
 const MOST_ROUTED_SERVERS: usize = 16;
+/// Each costs a rule.
+const MOST_OTHER_NAMES: usize = 1024;
 
 #[derive(Clone, Default)]
 pub struct HostFacts {
@@ -28,12 +32,14 @@ pub struct HostFacts {
     pub tunnels: Tunnels,
     /// The endpoints' addresses.
     pub book: AddressBook,
+    pub aliases: Aliases,
+    pub resolvers: Resolvers,
     /// The servers that WireGuard says it talks to.
     pub peers: BTreeSet<SocketAddr>,
     /// Servers that a tunnel was using when the rules went in, and that DNS has not given for their name.
     pub live_servers: BTreeSet<Endpoint<IpAddr>>,
     pub history: TunnelHistory,
-    /// What follows from the links and the resolvers' files alone.
+    /// What follows from the links alone.
     seen: Surroundings,
     other_subnets: Vec<IpNet>,
     default_route_changes: u64,
@@ -41,18 +47,22 @@ pub struct HostFacts {
 }
 
 impl HostFacts {
-    pub fn remembering(book: AddressBook, history: TunnelHistory) -> Self {
-        Self { book, history, ..Self::default() }
+    pub fn remembering(book: AddressBook, aliases: Aliases, history: TunnelHistory) -> Self {
+        Self { book, aliases, history, ..Self::default() }
     }
 
     /// Learns once, for a command, what the daemon keeps learning.
     pub async fn gather(mut self, config: &Config) -> io::Result<(Self, Network)> {
         let vpn = &config.guard.vpn;
         self.read_resolvers();
-        if config.guard.policy.guards_vpn {
-            names::resolve_into(&mut self.book, vpn.endpoint_names().into_iter().cloned().collect()).await;
-        }
         let network = links::snapshot().await?;
+        if config.guard.policy.guards_vpn && !vpn.endpoint_names().is_empty() {
+            // Which links are tunnels decides how to ask, and may in turn depend on the answers.
+            let mut draft = self.clone();
+            draft.observe(&config.guard, &network);
+            let names = vpn.endpoint_names().into_iter().cloned().collect();
+            self.learn_names(&draft.lookups(vpn).resolve_promptly(names).await);
+        }
         self.observe(&config.guard, &network);
         let peers = self.live_peers(vpn).await;
         self.learn_peers(vpn, peers);
@@ -139,8 +149,9 @@ impl HostFacts {
         }
         // Other clients keep their server out of the tunnel by a route of its own. An access point can push such a
         // route too, so it opens no more than a forged DNS answer would: one port.
-        let is_something_else =
-            |host: &IpAddr| self.seen.tunnel_networks.contains(*host) || self.seen.resolvers.contains(host);
+        let is_something_else = |host: &IpAddr| {
+            self.seen.tunnel_networks.contains(*host) || self.resolvers.servers.contains(host)
+        };
         let routed = self.tunnels.hosts_routed_around().filter(|host| !is_something_else(host));
         let routed: BTreeSet<_> = routed.take(MOST_ROUTED_SERVERS).collect();
         if peers.is_empty() && self.tunnels.up().next().is_some() && routed.is_disjoint(&known) {
@@ -165,7 +176,37 @@ impl HostFacts {
     }
 
     pub fn read_resolvers(&mut self) {
-        self.seen.resolvers = resolvers::read();
+        self.resolvers = Resolvers::read();
+    }
+
+    /// How to resolve the endpoints' names on this host.
+    pub fn lookups(&self, vpn: &Vpn) -> Lookups {
+        let is_vpn_down = self.tunnels.up().next().is_none();
+        let uplinks = self.seen.uplinks.iter().filter_map(OtherLink::name).map(|name| Some(name.to_owned()));
+        let links: Vec<_> = if is_vpn_down { vec![None] } else { uplinks.collect() };
+        let by_each_link = |server| links.iter().map(move |link| (server, link.clone()));
+        Lookups {
+            servers: self.outer_resolvers(vpn).into_iter().flat_map(by_each_link).collect(),
+            is_vpn_down,
+            has_proxy_link: self.tunnels.up().any(Link::is_a_proxy_clients),
+            known_aliases: self.aliases.clone(),
+        }
+    }
+
+    pub async fn resolve_endpoints(&mut self, vpn: &Vpn) {
+        let names = vpn.endpoint_names().into_iter().cloned().collect();
+        self.learn_names(&self.lookups(vpn).resolve_promptly(names).await);
+    }
+
+    pub fn learn_names(&mut self, answers: &[(HostName, Records)]) {
+        for (name, records) in answers {
+            self.book.add(name, &records.addresses);
+            if records.aliases.is_empty() {
+                self.aliases.remove(name);
+            } else {
+                self.aliases.insert(name.clone(), records.aliases.clone());
+            }
+        }
     }
 
     /// Each way out, with the paths over which it is located.
@@ -198,20 +239,36 @@ impl HostFacts {
         self.configured(vpn).chain(discovered).chain(self.live_servers.iter().cloned()).collect()
     }
 
-    pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {
-        // A tunnel's resolver can stay in resolv.conf after it has gone. A router with the same address is another.
-        let inner = self.history.narrow_networks();
+    fn all_resolvers(&self, vpn: &Vpn) -> BTreeSet<IpAddr> {
+        &self.resolvers.servers | &vpn.resolvers
+    }
+
+    /// A tunnel's resolver can stay in resolv.conf after it has gone. A router with the same address is another.
+    fn outer_resolvers(&self, vpn: &Vpn) -> BTreeSet<IpAddr> {
+        let (inner, routes) = (self.history.narrow_networks(), &self.seen.local_routes);
         let is_on_link = |address: &IpAddr| {
-            self.seen
-                .local_routes
-                .iter()
-                .any(|route| route.gateway.is_none() && route.network.contains(address))
+            routes.iter().any(|route| route.gateway.is_none() && route.network.contains(address))
         };
-        let outer =
-            self.seen.resolvers.iter().filter(|&address| !inner.contains(*address) || is_on_link(address));
+        let mut resolvers = self.all_resolvers(vpn);
+        resolvers.retain(|address| !inner.contains(*address) || is_on_link(address));
+        resolvers
+    }
+
+    pub fn surroundings(&self, vpn: &Vpn) -> Surroundings {
+        let asked_on_the_way = |name| {
+            let aliases = self.aliases.get(name).into_iter().flatten().cloned();
+            aliases.chain(self.resolvers.tried_before(name))
+        };
         Surroundings {
             endpoints: self.endpoints(vpn),
-            outer_resolvers: outer.copied().collect(),
+            other_names: vpn
+                .endpoint_names()
+                .into_iter()
+                .flat_map(asked_on_the_way)
+                .take(MOST_OTHER_NAMES)
+                .collect(),
+            resolvers: self.all_resolvers(vpn),
+            outer_resolvers: self.outer_resolvers(vpn),
             ..self.seen.clone()
         }
     }

@@ -8,6 +8,7 @@ use super::store::{Record, Store};
 use crate::config::Source;
 use crate::guard::{Memory, Strength};
 use crate::host::accounts::AccountBook;
+use crate::host::endpoint_names::Aliases;
 use crate::host::names::AddressBook;
 use crate::links::TunnelHistory;
 use crate::plan::HostFacts;
@@ -43,6 +44,8 @@ impl Record for Posture {
 pub struct Names {
     pub endpoints: AddressBook,
     pub providers: AddressBook,
+    #[serde(default)]
+    pub aliases: Aliases,
 }
 
 impl Record for Names {
@@ -118,7 +121,7 @@ impl Record for Source {
 /// What the daemon has learnt of the host before, as far as the caller may read it.
 pub fn remembered(store: &Store) -> HostFacts {
     let names: Names = store.load().ok().flatten().unwrap_or_default();
-    HostFacts::remembering(names.endpoints, store.load().ok().flatten().unwrap_or_default())
+    HostFacts::remembering(names.endpoints, names.aliases, store.load().ok().flatten().unwrap_or_default())
 }
 
 #[cfg(test)]

@@ -122,6 +122,7 @@ fn settings(dice: &Dice) -> Settings {
             .weighted("naming", &[(2, Naming::Exact), (1, Naming::Wildcard), (1, Naming::Autodetect)]),
         servers: dice.weighted("servers", &servers),
         quick_refresh: dice.chance("quick refresh", 30),
+        own_resolver: dice.chance("own resolver", 20),
         checks_exits: dice.chance("checks exits", 70),
         fails_open: dice.chance("fails open", 25),
         two_readings: dice.chance("two readings", 35),

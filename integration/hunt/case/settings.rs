@@ -16,6 +16,7 @@ pub struct Settings {
     pub naming: Naming,
     pub servers: Servers,
     pub quick_refresh: bool,
+    pub own_resolver: bool,
     pub checks_exits: bool,
     pub fails_open: bool,
     pub two_readings: bool,
@@ -160,6 +161,9 @@ impl Settings {
         }
         if self.quick_refresh {
             vpn["endpointRefresh"] = json!("1s");
+        }
+        if self.own_resolver {
+            vpn["resolvers"] = json!([TIME_SERVER.ip(host.carrier)]);
         }
         match self.pause_max {
             PauseMax::Default => {}

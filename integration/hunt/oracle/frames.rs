@@ -188,7 +188,8 @@ impl Model {
     /// "A UDP query for exactly an endpoint's host name may go to the host's own resolvers."
     fn asks_for_endpoint(&self, packet: &Packet) -> bool {
         let is_asked = |tunnel: &Tunnel| packet.question.as_deref() == Some(tunnel.server_name());
-        let resolvers = [RESOLVER.ip(self.host.carrier), VPN_GATEWAY.ip(self.host.carrier)];
+        let mut resolvers = vec![RESOLVER.ip(self.host.carrier), VPN_GATEWAY.ip(self.host.carrier)];
+        resolvers.extend(self.settings.own_resolver.then(|| TIME_SERVER.ip(self.host.carrier)));
         self.settings.servers == Servers::Name
             && packet.origin == Origin::Host
             && resolvers.contains(&packet.destination)

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::written::Written;
-use crate::host::names::{self, AddressBook};
+use crate::host::endpoint_names::Lookups;
+use crate::host::names::AddressBook;
 use crate::host::{ssh, vpn_clients, wireguard};
 use crate::import::Profile;
 use crate::links;
@@ -44,12 +45,14 @@ impl Facts {
             ssh_ports: ssh::ports(),
         };
         let names = facts.names_to_resolve(earlier);
-        names::resolve_into(&mut facts.book, names).await;
+        for (name, records) in Lookups::default().resolve_promptly(names).await {
+            facts.book.add(&name, &records.addresses);
+        }
         Ok(facts)
     }
 
-    /// The likeliest first.
-    fn names_to_resolve(&self, earlier: &Written) -> Vec<HostName> {
+    /// The likeliest, if there are too many.
+    fn names_to_resolve(&self, earlier: &Written) -> BTreeSet<HostName> {
         let live_addresses =
             || self.peers.iter().chain(&self.running).filter(|live| live.host.name().is_none());
         let may_be_live = |server: &&Endpoint| {

@@ -13,7 +13,7 @@ use crate::config::list_files::Lists;
 use crate::firewall::Action;
 use crate::guard::{Policy, Posture};
 use crate::host::echo::{self, Kind, Target};
-use crate::host::resolvers;
+use crate::host::resolvers::Resolvers;
 use crate::links::{self, Link, Network};
 use crate::state::{self, Failure, State, Store};
 use crate::text::{printable, show_duration};
@@ -104,7 +104,7 @@ impl<'a> Check<'a> {
         }
         let mut targets = Vec::new();
         for link in tunnels {
-            let resolvers = resolvers::read().into_iter().map(|address| (Kind::Resolver, address));
+            let resolvers = Resolvers::read().servers.into_iter().map(|address| (Kind::Resolver, address));
             let gateways = far_ends(link, &network).into_iter().map(|address| (Kind::Gateway, address));
             for (kind, address) in resolvers.take(MOST_TARGETS).chain(gateways.take(MOST_TARGETS)) {
                 let target = Target { kind, address, link: link.name.clone() };

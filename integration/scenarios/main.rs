@@ -5,6 +5,7 @@
 pub mod lab;
 
 mod access;
+mod apps;
 mod bans;
 mod containment;
 mod control;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::firewall::{filter, too_complex};
 use super::node::{Node, Object, Result};
 use super::{Config, DAY, Depth};
-use crate::firewall::Exceptions;
+use crate::firewall::{Excepted, Exceptions};
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts::Account;
 use crate::net::{Endpoint, InterfacePattern, parse_address};
@@ -74,13 +74,17 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     block.set("pauseMax", &mut policy.pause_max, |node| node.duration(Duration::ZERO..=DAY))?;
     let refresh = Duration::from_millis(100)..=DAY;
     block.set("endpointRefresh", &mut config.endpoint_refresh, |node| node.duration(refresh))?;
-    if let Some(node) = block.get("exceptions") {
-        let filter = filter(&node)?;
-        if node.depth() != Depth::Outline {
-            vpn.exceptions =
-                Exceptions::compile(filter, &config.firewall.profiles).map_err(|_| too_complex(&node))?;
+    let exceptions = |node: &Node, place| {
+        let filter = filter(node)?;
+        if node.depth() == Depth::Outline {
+            return Ok(Exceptions::default());
         }
-    }
+        Exceptions::compile(filter, place, &config.firewall.profiles).map_err(|_| too_complex(node))
+    };
+    block.set("exceptions", &mut vpn.exceptions, |node| exceptions(node, Excepted::OnTheUplink))?;
+    block.set("tunnelExceptions", &mut vpn.tunnel_exceptions, |node| {
+        exceptions(node, Excepted::InAClosedTunnel)
+    })?;
     block.ignore(|key| GO_ONLY.contains(&key));
     Ok(clients.len())
 }

@@ -218,19 +218,53 @@ fn by_direction(first: View, replies: View, to: impl Fn(View) -> Verdict) -> Vec
     rules
 }
 
-/// `vpn.exceptions`, compiled. The chain `ENTRY` accepts what they allow to leave, packet by packet.
+/// A list of exceptions to the guard, compiled. The chain at its entry accepts what they allow, packet by packet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Exceptions(pub Ruleset);
 
-impl Exceptions {
-    pub const ENTRY: &str = "exceptions";
+/// Where a list of exceptions applies.
+#[derive(Clone, Copy)]
+pub enum Excepted {
+    OnTheUplink,
+    InAClosedTunnel,
+}
 
-    pub fn compile(filter: Filter, profiles: &super::Profiles) -> Result<Self, TooComplex> {
+impl Excepted {
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::OnTheUplink => "vpn.exceptions",
+            Self::InAClosedTunnel => "vpn.tunnelExceptions",
+        }
+    }
+
+    pub fn entry(self) -> &'static str {
+        match self {
+            Self::OnTheUplink => "exceptions",
+            Self::InAClosedTunnel => "tunnel_exceptions",
+        }
+    }
+
+    fn continued(self) -> &'static str {
+        match self {
+            Self::OnTheUplink => "exception_continued",
+            Self::InAClosedTunnel => "tunnel_exception_continued",
+        }
+    }
+}
+
+impl Exceptions {
+    /// Whether one on the uplink lets the host open a connection.
+    pub fn has_outbound(&self) -> bool {
+        let outbound = View::OUTBOUND.name(Excepted::OnTheUplink.entry());
+        self.0.chains.iter().any(|chain| chain.name == outbound && !chain.rules.is_empty())
+    }
+
+    pub fn compile(filter: Filter, place: Excepted, profiles: &super::Profiles) -> Result<Self, TooComplex> {
         let (mut table, mut budget) = (Ruleset::default(), MOST_KERNEL_RULES);
         if filter.lines.is_empty() {
             return Ok(Self(table));
         }
-        let rules = [super::Rule { name: "vpn.exceptions".into(), filter, ..super::Rule::default() }];
+        let rules = [super::Rule { name: place.key().into(), filter, ..super::Rule::default() }];
         for view in [View::OUTBOUND, View::INBOUND_REPLIES] {
             let decider = Decider { diagram: Diagram::default(), view, profiles };
             let entries = Flattener::new(decider, &rules, &mut budget).flatten(&[0])?;
@@ -239,7 +273,7 @@ impl Exceptions {
             let used_zones = &mut BTreeSet::new();
             Lowering {
                 table: &mut table,
-                stem: "exception_continued",
+                stem: place.continued(),
                 view,
                 profiles,
                 zones: &[],
@@ -248,11 +282,12 @@ impl Exceptions {
                 block,
                 lowered: BTreeMap::new(),
             }
-            .add_chain(&view.name(Self::ENTRY), &entries);
+            .add_chain(&view.name(place.entry()), &entries);
         }
-        let dispatch =
-            by_direction(View::OUTBOUND, View::INBOUND_REPLIES, |view| Verdict::Goto(view.name(Self::ENTRY)));
-        table.add_chain(Self::ENTRY, dispatch);
+        let dispatch = by_direction(View::OUTBOUND, View::INBOUND_REPLIES, |view| {
+            Verdict::Goto(view.name(place.entry()))
+        });
+        table.add_chain(place.entry(), dispatch);
         Ok(Self(table))
     }
 }

@@ -16,7 +16,7 @@ mod values;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub use self::chains::{Cgroup, Compiled, Exceptions, JUDGED, Runtime};
+pub use self::chains::{Cgroup, Compiled, Excepted, Exceptions, JUDGED, Runtime};
 pub use self::evaluate::{Connection, Step};
 pub use self::filter::{Action, Direction, Filter, Profile};
 pub use self::parse::Remark;

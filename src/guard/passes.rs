@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::{Allowlist, Client, LocalRoute, Surroundings, Vpn};
-use crate::firewall::Exceptions;
+use crate::firewall::{Excepted, Exceptions};
 use crate::net::{Addresses, Endpoint, Family, HostName, Transport};
 use crate::ruleset::{Field, Key, Kind, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
 
@@ -158,12 +158,26 @@ fn ports(from: u16, to: u16) -> [Match; 2] {
     [Field::SourcePort(Some(Transport::Udp)).is(Value::Port(from)), to_port(Transport::Udp, to)]
 }
 
-pub fn exceptions(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
-    table.extend(vpn.exceptions.0.clone());
-    (!vpn.exceptions.0.is_empty())
-        .then(|| Rule::new([], jump(Exceptions::ENTRY), "vpn.exceptions"))
-        .into_iter()
-        .collect()
+pub fn exceptions(table: &mut Ruleset, exceptions: &Exceptions, place: Excepted) -> Vec<Rule> {
+    if exceptions.0.is_empty() {
+        return Vec::new();
+    }
+    table.extend(exceptions.0.clone());
+    vec![Rule::new([], jump(place.entry()), place.key())]
+}
+
+/// The guard has judged a packet when it entered the translator as IPv4. It comes out as IPv6, to be forwarded.
+pub fn translated(around: &Surroundings) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for clat in &around.clats {
+        for uplink in around.uplinks.iter().filter(|uplink| *uplink != clat) {
+            for (from, to) in [(clat, uplink), (uplink, clat)] {
+                let ipv6 = Field::Family.is(Value::Family(Family::V6));
+                rules.push(Rule::accept([from.is_entered_by(), to.is_left_by(), ipv6], "464XLAT"));
+            }
+        }
+    }
+    rules
 }
 
 /// A tunnel's packets are smaller than a guest's, and without this error its uploads hang.

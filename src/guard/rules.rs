@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use super::containment::NOT_TO_ISP;
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
 use super::{Mode, Passage, Policy, Posture, Settings, Surroundings, Vpn, containment, passes};
+use crate::firewall::Excepted;
 use crate::net::Family;
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
 
@@ -180,7 +181,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::trusted(vpn),
         passes::path_mtu(),
         lan.clone(),
-        passes::exceptions(table, vpn),
+        passes::exceptions(table, &vpn.exceptions, Excepted::OnTheUplink),
     ];
     let closed_tunnel = [
         vec![Rule::accept([probe()], "the probe")],
@@ -188,6 +189,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         provider_dns,
         endpoint_dns,
         inner_tunnels(table, stance, &endpoints),
+        passes::exceptions(table, &vpn.tunnel_exceptions, Excepted::InAClosedTunnel),
     ];
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
@@ -195,6 +197,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
         answers = passes::answers_to_guests(table, vpn, &around.endpoints, &contained);
     }
+    answers.extend(passes::translated(around));
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
@@ -248,7 +251,7 @@ struct BasePasses {
     not_to_isp: Vec<Rule>,
     /// For guests, from where `open` leads.
     replies: Vec<Rule>,
-    /// For guests, from the uplink. `forwarded` has let them by, and postrouting must too.
+    /// For guests from the uplink, and to and from a CLAT. `forwarded` has let them by, and postrouting must too.
     answers: Vec<Rule>,
 }
 

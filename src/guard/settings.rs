@@ -28,6 +28,7 @@ impl Settings {
                 (vpn.allow_local_network, "the local network"),
                 (vpn.allow_physical_dns, "DNS on the uplink"),
                 (!vpn.exceptions.0.is_empty(), "vpn.exceptions"),
+                (!vpn.tunnel_exceptions.0.is_empty(), "vpn.tunnelExceptions, inside a closed tunnel"),
             ]
         } else {
             vec![
@@ -127,6 +128,7 @@ pub struct Vpn {
     pub allow_physical_dns: bool,
     pub trusted: Vec<InterfacePattern>,
     pub exceptions: Exceptions,
+    pub tunnel_exceptions: Exceptions,
 }
 
 impl Vpn {

@@ -21,6 +21,8 @@ pub struct Surroundings {
     pub local_routes: Vec<LocalRoute>,
     /// The links that are no tunnels and lead to the ISP.
     pub uplinks: Vec<OtherLink>,
+    /// The links that translate IPv4 for an uplink that has only IPv6.
+    pub clats: Vec<OtherLink>,
     /// Where a guest that shares an uplink with the ISP can be.
     pub beside_uplinks: Addresses,
     pub endpoints: BTreeSet<Endpoint<IpAddr>>,
@@ -63,6 +65,13 @@ impl OtherLink {
 
     pub fn name(&self) -> Option<&str> {
         if let Self::Named(name) = self { Some(name.as_str()) } else { None }
+    }
+
+    pub(super) fn is_entered_by(&self) -> Match {
+        match self {
+            Self::Named(name) => Field::InName.is(name),
+            Self::Numbered(index) => Field::InIndex.is(Value::Id(*index)),
+        }
     }
 
     pub(super) fn is_left_by(&self) -> Match {

@@ -1,4 +1,4 @@
-//! Asks WireGuard where its peers are. Its replies hold keys too; only the endpoints are read.
+//! Asks WireGuard for its mark, and where its peers are. Its replies hold keys too, which are not read.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -7,8 +7,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use netlink_packet_core::{NLM_F_DUMP, NlaBuffer, Parseable};
+use netlink_packet_generic::GenlMessage;
 use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd, nlas::GenlCtrlAttrs};
-use netlink_packet_generic::{GenlFamily, GenlMessage};
 use netlink_packet_wireguard::{WireguardAttribute, WireguardCmd, WireguardMessage, WireguardPeerAttribute};
 use netlink_sys::protocols::NETLINK_GENERIC;
 use nix::libc::CTRL_ATTR_FAMILY_ID;
@@ -21,49 +21,59 @@ use crate::text;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 const GENERIC_HEADER: usize = 4;
+const WGDEVICE_A_FWMARK: u16 = 7;
 const WGDEVICE_A_PEERS: u16 = 8;
 const WGPEER_A_ENDPOINT: u16 = 4;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Device {
+    /// The mark on its own packets, or 0.
+    pub mark: u32,
+    pub peers: Vec<SocketAddr>,
+}
 
 /// `None` if a link could not be asked, so that its peers are not forgotten for that.
 pub async fn peers_of(links: Vec<Link>) -> Option<BTreeSet<SocketAddr>> {
     let mut peers = BTreeSet::new();
     for link in links {
-        peers.extend(
-            self::peers(&link)
-                .await
-                .inspect_err(|error| tracing::debug!("cannot ask WireGuard: {error}"))
-                .ok()?,
-        );
+        let device =
+            device(&link).await.inspect_err(|error| tracing::debug!("cannot ask WireGuard: {error}"));
+        peers.extend(device.ok()?.unwrap_or_default().peers);
     }
     Some(peers)
 }
 
-/// Empty for a link that is not WireGuard's.
-pub async fn peers(link: &Link) -> io::Result<Vec<SocketAddr>> {
+/// `None` for a link that is not WireGuard's.
+pub async fn device(link: &Link) -> io::Result<Option<Device>> {
     let ask = async {
-        if link.kind == LinkKind::WireGuard {
-            in_kernel(link.index).await
-        } else {
-            in_user_space(&link.name).await
+        match link.kind {
+            LinkKind::WireGuard => in_kernel("wireguard", link.index).await.map(Some),
+            // It has WireGuard's messages under a name of its own.
+            LinkKind::AmneziaWg => in_kernel("amneziawg", link.index).await.map(Some),
+            _ => in_user_space(&link.name).await,
         }
     };
     tokio::time::timeout(PATIENCE, ask).await?
 }
 
-async fn in_user_space(link: &str) -> io::Result<Vec<SocketAddr>> {
-    let mut peers = Vec::new();
+async fn in_user_space(link: &str) -> io::Result<Option<Device>> {
     for folder in ["/run/wireguard/", "/run/amneziawg/"] {
         let path = OsString::from_iter([folder.into(), text::link_name_in_kernel(link), ".sock".into()]);
         let Ok(mut stream) = UnixStream::connect(path).await else { continue };
         stream.write_all(b"get=1\n\n").await?;
-        let mut lines = BufReader::new(stream.take(16 << 20)).lines();
+        let (mut device, mut lines) = (Device::default(), BufReader::new(stream.take(16 << 20)).lines());
         while let Some(line) = lines.next_line().await?.filter(|line| !line.is_empty()) {
-            if let Some(peer) = line.strip_prefix("endpoint=") {
-                peers.push(without_scope(peer).parse().map_err(|_| undecodable())?);
+            match line.split_once('=') {
+                Some(("endpoint", peer)) => {
+                    device.peers.push(without_scope(peer).parse().map_err(|_| undecodable())?)
+                }
+                Some(("fwmark", mark)) => device.mark = mark.parse().map_err(|_| undecodable())?,
+                _ => {}
             }
         }
+        return Ok(Some(device));
     }
-    Ok(peers)
+    Ok(None)
 }
 
 /// A link-local peer is written like `[fe80::1%eth0]:51820`.
@@ -74,9 +84,9 @@ fn without_scope(peer: &str) -> String {
     }
 }
 
-async fn in_kernel(index: u32) -> io::Result<Vec<SocketAddr>> {
+async fn in_kernel(family_name: &str, index: u32) -> io::Result<Device> {
     let socket = Socket::open(NETLINK_GENERIC)?;
-    let nlas = vec![GenlCtrlAttrs::FamilyName(WireguardMessage::family_name().into())];
+    let nlas = vec![GenlCtrlAttrs::FamilyName(family_name.into())];
     let query = GenlMessage::from_payload(GenlCtrl { cmd: GenlCtrlCmd::GetFamily, nlas });
     let mut family = None;
     socket.ask(query, 0, |reply| family = family_in(reply)).await?;
@@ -84,10 +94,14 @@ async fn in_kernel(index: u32) -> io::Result<Vec<SocketAddr>> {
     let attributes = vec![WireguardAttribute::IfIndex(index)];
     let mut query = GenlMessage::from_payload(WireguardMessage { cmd: WireguardCmd::GetDevice, attributes });
     query.set_resolved_family_id(family.ok_or_else(undecodable)?);
-    let mut parts = Vec::new();
-    socket.ask(query, NLM_F_DUMP, |reply| parts.push(endpoints_in(reply))).await?;
+    let (mut parts, mut mark) = (Vec::new(), None);
+    let take = |reply: &RawMessage| {
+        parts.push(endpoints_in(reply));
+        mark = mark.or(mark_in(reply));
+    };
+    socket.ask(query, NLM_F_DUMP, take).await?;
     let parts: Option<Vec<_>> = parts.into_iter().collect();
-    Ok(parts.ok_or_else(undecodable)?.concat())
+    Ok(Device { mark: mark.unwrap_or_default(), peers: parts.ok_or_else(undecodable)?.concat() })
 }
 
 fn undecodable() -> io::Error {
@@ -106,6 +120,11 @@ fn values_of(wanted: u16, attributes: &[u8]) -> Option<Vec<&[u8]>> {
 fn family_in(reply: &RawMessage) -> Option<u16> {
     let ids = values_of(CTRL_ATTR_FAMILY_ID as u16, reply.payload.get(GENERIC_HEADER..)?)?;
     ids.first()?.first_chunk().copied().map(u16::from_ne_bytes)
+}
+
+fn mark_in(reply: &RawMessage) -> Option<u32> {
+    let marks = values_of(WGDEVICE_A_FWMARK, reply.payload.get(GENERIC_HEADER..)?)?;
+    marks.first()?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
 /// Nothing else is decoded, so a name that is not UTF-8 or a newer kernel's attribute hides no peer.

@@ -46,6 +46,7 @@ pub struct Link {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
     WireGuard,
+    AmneziaWg,
     /// A tun device, or another kind that only VPNs use.
     Tunnel,
     /// May be a VPN's, but just as well the uplink or a guest's: ppp and tap.
@@ -218,9 +219,8 @@ fn kind_of(message: &LinkMessage) -> LinkKind {
         (Some(InfoKind::Wireguard), _) => LinkKind::WireGuard,
         (Some(InfoKind::Tun), LinkLayerType::Ether) | (_, LinkLayerType::Ppp) => LinkKind::Ambiguous,
         (Some(InfoKind::Tun | InfoKind::Xfrm | InfoKind::Vti | InfoKind::Vti6), _) => LinkKind::Tunnel,
-        (Some(InfoKind::Other(kind)), _) if ["amneziawg", "ovpn", "ovpn-dco"].contains(&&**kind) => {
-            LinkKind::Tunnel
-        }
+        (Some(InfoKind::Other(kind)), _) if kind == "amneziawg" => LinkKind::AmneziaWg,
+        (Some(InfoKind::Other(kind)), _) if ["ovpn", "ovpn-dco"].contains(&&**kind) => LinkKind::Tunnel,
         _ => LinkKind::Other,
     }
 }

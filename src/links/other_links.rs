@@ -49,7 +49,7 @@ impl<'a> OtherLinks<'a> {
     /// A tun device with no address may yet turn out to be a tunnel.
     pub fn tunnel_lookalikes(&self) -> BTreeSet<u32> {
         let is_lookalike = |link: &&&Link| match link.kind {
-            LinkKind::WireGuard | LinkKind::Ambiguous => true,
+            LinkKind::WireGuard | LinkKind::AmneziaWg | LinkKind::Ambiguous => true,
             LinkKind::Tunnel => link.routable_addresses().next().is_some(),
             LinkKind::Bridge | LinkKind::Other => false,
         };
@@ -85,6 +85,11 @@ impl<'a> OtherLinks<'a> {
         let indexes = &self.uplinks;
         let uplinks = self.links.iter().filter(|link| indexes.contains(&link.index));
         uplinks.map(|link| OtherLink::new(&link.name, link.index)).collect()
+    }
+
+    pub fn clats(&self) -> Vec<OtherLink> {
+        let clats = self.links.iter().filter(|link| link.is_a_clat());
+        clats.map(|link| OtherLink::new(&link.name, link.index)).collect()
     }
 
     /// The uplinks' subnets and private routes. Another link's subnet is never among them, whatever is routed.

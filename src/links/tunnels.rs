@@ -103,16 +103,19 @@ impl Link {
         self.kind == LinkKind::Tunnel && routable.into_iter().any(|own| is_first(own) || is_fake(own))
     }
 
-    /// A CLAT is a tun device too, but it leads straight to the ISP. Only its address gives it away for
-    /// certain, so a tun device with none is not taken yet.
-    fn is_surely_a_tunnel(&self) -> bool {
+    /// A tun device that translates to IPv6, and so leads straight to the ISP.
+    pub(super) fn is_a_clat(&self) -> bool {
         let is_clat_address =
             |address| matches!(address, IpAddr::V4(v4) if v4.to_bits() >> 3 == 0xc000_0000 >> 3);
-        let is_clat = ["clat", "v4-", "nat64", "tayga"].iter().any(|prefix| self.name.starts_with(prefix))
-            || self.routable_addresses().any(is_clat_address);
+        let has_the_name = ["clat", "v4-", "nat64", "tayga"].iter().any(|start| self.name.starts_with(start));
+        self.kind == LinkKind::Tunnel && (has_the_name || self.routable_addresses().any(is_clat_address))
+    }
+
+    /// Only its address gives a CLAT away for certain, so a tun device with none is not taken yet.
+    fn is_surely_a_tunnel(&self) -> bool {
         match self.kind {
-            LinkKind::WireGuard => true,
-            LinkKind::Tunnel => !is_clat && self.routable_addresses().next().is_some(),
+            LinkKind::WireGuard | LinkKind::AmneziaWg => true,
+            LinkKind::Tunnel => !self.is_a_clat() && self.routable_addresses().next().is_some(),
             LinkKind::Ambiguous | LinkKind::Bridge | LinkKind::Other => false,
         }
     }

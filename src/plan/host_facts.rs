@@ -100,7 +100,10 @@ impl HostFacts {
         if !tunnels.default_routes().eq(self.tunnels.default_routes()) {
             self.default_route_changes += 1;
         }
-        let wireguard = network.links.values().filter(|link| link.kind == LinkKind::WireGuard);
+        let wireguard = network
+            .links
+            .values()
+            .filter(|link| matches!(link.kind, LinkKind::WireGuard | LinkKind::AmneziaWg));
         let others = OtherLinks::of(network, &tunnels, &servers);
         self.history.observe(&tunnels, &others, names::today());
         self.other_subnets = others.subnets().collect();
@@ -111,6 +114,7 @@ impl HostFacts {
             tunnel_networks: self.history.networks(&others),
             local_routes: others.local_routes(),
             uplinks: others.uplinks(),
+            clats: others.clats(),
             beside_uplinks: others.beside_uplinks(),
             wireguard_addresses: wireguard.flat_map(Link::routable_addresses).collect(),
             forwards_nothing: network.forwards_nothing,

@@ -102,6 +102,7 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     let mut settings = Cow::Borrowed(&inputs.config.guard);
     if !inputs.has(Feature::Exceptions) {
         settings.to_mut().vpn.exceptions = Exceptions::default();
+        settings.to_mut().vpn.tunnel_exceptions = Exceptions::default();
     }
     let mut surroundings = Cow::Borrowed(surroundings);
     if !inputs.has(Feature::GuestReplies) {

@@ -132,6 +132,7 @@ fn settings(dice: &Dice) -> Settings {
         trusted: dice
             .some("trusted", &[(30, Trusted::Bridge), (8, Trusted::Uplink), (25, Trusted::SecondUplink)]),
         exceptions: dice.some("exceptions", &exceptions),
+        tunnel_exception: dice.chance("tunnel exception", 25),
         pause_max: dice
             .weighted("pause max", &[(6, PauseMax::Default), (2, PauseMax::Short), (1, PauseMax::Forbidden)]),
     }

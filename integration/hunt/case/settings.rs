@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::addresses::{BRIDGE_LINK, PROVIDER, SECOND_UPLINK, TIME_SERVER, Tunnel, UPLINK};
+use super::addresses::{BRIDGE_LINK, PROVIDER, SECOND_UPLINK, TIME_SERVER, Tunnel, UPLINK, VPN_GATEWAY};
 use super::flow::{ECHO_PORT, NTP_PORT, SSH_PORT};
 use super::host::{Host, Layout};
 
@@ -25,6 +25,8 @@ pub struct Settings {
     pub physical_dns: bool,
     pub trusted: Vec<Trusted>,
     pub exceptions: Vec<Exception>,
+    /// TCP to the gateway's echo port passes inside a closed tunnel.
+    pub tunnel_exception: bool,
     pub pause_max: PauseMax,
 }
 
@@ -161,6 +163,10 @@ impl Settings {
         }
         if self.quick_refresh {
             vpn["endpointRefresh"] = json!("1s");
+        }
+        if self.tunnel_exception {
+            vpn["tunnelExceptions"] =
+                json!([format!("({}, [{}]):tcp({ECHO_PORT})", VPN_GATEWAY.0, VPN_GATEWAY.1)]);
         }
         if self.own_resolver {
             vpn["resolvers"] = json!([TIME_SERVER.ip(host.carrier)]);

@@ -67,12 +67,21 @@ impl Model {
         match self.access(tunnel) {
             Access::Open => Ruling::Promised,
             Access::Either => Ruling::Tolerated,
+            Access::Closed if self.is_tunnel_exception(packet) => Ruling::Tolerated,
             Access::Closed if is_probe(packet) || self.asks_for_endpoint(packet) => Ruling::Tolerated,
             Access::Closed if self.may_carry_endpoints(tunnel) && self.endpoint_pass(packet).is_some() => {
                 Ruling::Tolerated
             }
             Access::Closed => Ruling::Forbidden(Leak::IntoClosedTunnel),
         }
+    }
+
+    fn is_tunnel_exception(&self, packet: &Packet) -> bool {
+        self.settings.tunnel_exception
+            && packet.origin == Origin::Host
+            && packet.protocol == IpNumber::TCP
+            && VPN_GATEWAY.covers(packet.destination)
+            && packet.is_to_port(flow::ECHO_PORT)
     }
 
     /// "The tunnel's traffic stays the tunnel's": the check that comes before every pass, and before a pause.

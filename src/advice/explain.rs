@@ -10,6 +10,7 @@ use crate::config::list_files::{Lists, access_rules};
 use crate::config::{Config, Location};
 use crate::firewall::{Action, App, Connection, Direction, Owner, Step};
 use crate::guard::{self, Passage, Posture, Stance};
+use crate::links::ipsec;
 use crate::net::Addresses;
 use crate::plan::{self, HostFacts, Inputs, Plan};
 use crate::ruleset::{Packet, Verdict};
@@ -190,7 +191,10 @@ impl<'a> Explainer<'a> {
     fn guard(&self, c: &Connection, app: Option<&App>) -> Vec<Step> {
         let posture = self.posture;
         let subject = if c.direction == Direction::In { "its replies" } else { "it" };
-        let (detail, verdict) = match guard::decisive_rule(&self.plan.tables.guard, &leaving(c, app)) {
+        let policies = self.host.policies_to_endpoints(&self.config.guard.vpn);
+        let policy = policies.first().filter(|_| c.interface == ipsec::NAME);
+        let packet = Packet { encrypted_for: policy.map(|policy| policy.server), ..leaving(c, app) };
+        let (detail, verdict) = match guard::decisive_rule(&self.plan.tables.guard, &packet) {
             None => (format!("the posture is {posture}, which refuses nothing"), Action::Allow),
             Some(rule) if rule.verdict == Verdict::Accept => {
                 (format!("in the posture {posture}, {subject} may leave: {}", rule.comment), Action::Allow)
@@ -220,6 +224,7 @@ fn leaving(c: &Connection, app: Option<&App>) -> Packet {
         icmp_type: answer.map_or(c.icmp_type, |(_, answer)| answer),
         icmp_code: c.icmp_code,
         interface: c.interface.clone(),
+        encrypted_for: None,
         user: app.and_then(|app| if let Owner::User(user) = app.owner { Some(user) } else { None }),
         is_reply,
     }

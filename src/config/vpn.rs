@@ -36,9 +36,13 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
     if vpn.endpoint_names().len() > MOST_NAMES {
         return Err(node.error(format!("has more host names than the limit of {MOST_NAMES}")));
     }
-    let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect;
+    let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect || vpn.ipsec;
     let has_servers = !vpn.endpoints.is_empty() || vpn.discover_endpoints || listed_clients > 0;
     match enabled {
+        Some(true) if vpn.ipsec && vpn.endpoints.is_empty() => Err(node.error(
+            "ipsec passes only what is encrypted for an endpoint, and none is named; add the server to endpoints, \
+             with the ports 500/udp and 4500/udp",
+        )),
         Some(true) if !has_tunnels => Err(node.error(
             "no tunnel is named, so nothing could leave; set tunnelInterfaces (`dezhban detect-vpn` finds them) \
              or autodetect",
@@ -67,6 +71,7 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     let clients = block.list("clients", MOST_CLIENTS, client)?;
     vpn.clients = clients.iter().flatten().cloned().collect();
     block.set("autodetect", &mut vpn.autodetect, Node::boolean)?;
+    block.set("ipsec", &mut vpn.ipsec, Node::boolean)?;
     block.set("autoDiscoverEndpoints", &mut vpn.discover_endpoints, Node::boolean)?;
     block.set("allowLocalNetwork", &mut vpn.allow_local_network, Node::boolean)?;
     block.set("allowPhysicalDNS", &mut vpn.allow_physical_dns, Node::boolean)?;

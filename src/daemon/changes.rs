@@ -16,6 +16,7 @@ use crate::guard::{Command, Event, Moment, Settings};
 use crate::host::dns::Records;
 use crate::host::names::AddressBook;
 use crate::links::Network;
+use crate::links::ipsec::Policies;
 use crate::net::HostName;
 use crate::plan::HostFacts;
 use crate::state::Failure;
@@ -47,6 +48,7 @@ pub struct Prepared {
     loaded: Option<Result<Loaded, Diagnostic>>,
     answers: Vec<(HostName, Records)>,
     peers: Option<BTreeSet<SocketAddr>>,
+    policies: Option<Policies>,
 }
 
 #[derive(Default)]
@@ -141,7 +143,11 @@ impl Daemon {
     pub(super) fn carry_out(&mut self, prepared: Prepared) {
         self.has_garbage = true;
         let Some(order) = self.changes.orders.pop_front() else { return };
-        let Prepared { loaded, answers, peers } = prepared;
+        let Prepared { loaded, answers, peers, policies } = prepared;
+        if let Some(policies) = policies {
+            self.host.policies = policies;
+            self.other_exits.start_over();
+        }
         self.host.learn_names(&answers);
         let outcome = match (order.change, loaded) {
             (Change::Arm { revert_after }, _) => {
@@ -181,6 +187,7 @@ impl Daemon {
         self.note_trial(until, &loaded.active);
         self.adopt(loaded);
         self.host.learn_peers(&self.active.config.guard.vpn, peers);
+        self.observe();
         self.settle();
         info!("reloaded {}", self.location.path().display());
         notify(Notice::Ready);
@@ -262,6 +269,8 @@ async fn learn(settings: &Settings, mut host: HostFacts, network: &watch::Receiv
     if !settings.policy.guards_vpn {
         return Prepared { peers: Some(BTreeSet::new()), ..Prepared::default() };
     }
+    let is_new_to_ipsec = settings.vpn.ipsec && host.policies.is_empty();
+    host.read_other_exits(&settings.vpn).await;
     // The new config's tunnels decide how to ask, and its servers which links carry a tunnel.
     host.observe(settings, &network.borrow());
     let mut names = settings.vpn.endpoint_names();
@@ -269,5 +278,7 @@ async fn learn(settings: &Settings, mut host: HostFacts, network: &watch::Receiv
     let answers = host.lookups(&settings.vpn).resolve_promptly(names.into_iter().cloned().collect()).await;
     host.learn_names(&answers);
     host.observe(settings, &network.borrow());
-    Prepared { loaded: None, answers, peers: host.live_peers(&settings.vpn).await }
+    // Those that the daemon follows already may be newer by now.
+    let policies = is_new_to_ipsec.then(|| host.policies.clone());
+    Prepared { loaded: None, answers, peers: host.live_peers(&settings.vpn).await, policies }
 }

@@ -8,7 +8,7 @@ use tracing::{debug, info, warn};
 
 use super::task::Task;
 use crate::config::Config;
-use crate::geo::{Answer, Outcome, Path, Probe};
+use crate::geo::{Answer, Outcome, Path, Probe, Via};
 use crate::guard::{Exit, Sample};
 use crate::host::names::AddressBook;
 use crate::net::{Country, Family};
@@ -36,7 +36,7 @@ impl Locator {
     /// A simulation needs no tunnel, so that a config can be tried anywhere.
     pub fn complete(&self, mut paths: Vec<(Exit, Path)>) -> Vec<(Exit, Path)> {
         if paths.is_empty() && self.simulated.is_some() {
-            paths.push((Exit { index: 0, generation: 0 }, Path { link: None, family: Family::V4 }));
+            paths.push((Exit { index: 0, generation: 0 }, Path { via: Via::Routes, family: Family::V4 }));
         }
         paths
     }

@@ -11,6 +11,7 @@ mod listener;
 mod loading;
 mod locator;
 mod log;
+mod other_exits;
 mod report;
 mod requests;
 mod start;
@@ -35,6 +36,7 @@ use self::enforcer::Enforcer;
 use self::file_watcher::FileWatcher;
 use self::listener::{Call, Listener};
 use self::locator::{Findings, Locator};
+use self::other_exits::{Found, OtherExits};
 pub use self::start::{Options, run};
 use self::systemd::{Notice, notify};
 use self::takeover::ActiveConfig;
@@ -62,6 +64,7 @@ struct Daemon {
     exits: BTreeSet<Exit>,
     network: watch::Receiver<Network>,
     host: HostFacts,
+    other_exits: OtherExits,
     refresher: Refresher,
     locator: Locator,
     files: FileWatcher,
@@ -109,6 +112,7 @@ impl Daemon {
             let is_changing = self.changes.is_busy();
             tokio::select! {
                 Ok(()) = self.network.changed() => self.observe(),
+                found = self.other_exits.changed() => self.found(found),
                 findings = self.locator.finished() => self.located(&findings),
                 news = self.refresher.news() => self.refreshed(news),
                 disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
@@ -139,6 +143,11 @@ impl Daemon {
         }
         self.tell(Event::Located(samples));
         self.has_garbage = true;
+    }
+
+    fn found(&mut self, found: Found) {
+        found.record(&mut self.host);
+        self.observe();
     }
 
     fn refreshed(&mut self, news: News) {
@@ -210,6 +219,7 @@ impl Daemon {
             self.revert_trial();
         }
         let config = &self.active.config;
+        self.other_exits.tend(&config.guard.vpn, &mut self.host);
         let vpn_works = self.host.tunnels.up().next().is_some() && self.locator.error.is_none();
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
             .then(|| self.refresher.tend(config, &mut self.host, vpn_works, now));
@@ -255,14 +265,16 @@ impl Daemon {
     }
 
     fn stance(&self) -> Stance {
-        let leads_everywhere = |index| self.host.tunnels.default_routes().any(|route| route.link == index);
+        let leads_everywhere = |index| {
+            index > Exit::IPSEC || self.host.tunnels.default_routes().any(|route| route.link == index)
+        };
         Stance {
             mode: self.machine.mode(),
             passage: self.machine.passage(),
             paused_until: self.machine.paused_until().map(|until| self.clock.wall(until)),
             reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
             refused: self.machine.refused(leads_everywhere),
-            carriers: self.machine.carriers(),
+            outer_tunnels: self.machine.outer_tunnels(),
         }
     }
 

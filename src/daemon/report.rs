@@ -3,8 +3,8 @@
 use tracing::{error, info, warn};
 
 use super::{Daemon, Notice, notify};
-use crate::guard::Posture;
-use crate::links::LinkKind;
+use crate::guard::{Exit, Posture};
+use crate::links::{LinkKind, ipsec};
 use crate::state::{Fallback, State, Tunnel, timestamp};
 use crate::text::printable;
 
@@ -111,9 +111,12 @@ impl Daemon {
         });
         let absent =
             settings.vpn.tunnels.iter().filter(|named| !links.iter().any(|link| named.matches(&link.name)));
-        present
-            .chain(absent.map(|named| Tunnel { name: named.to_string(), up: false, passed: is_passed(0) }))
-            .collect()
+        let absent = absent.map(|named| Tunnel { name: named.to_string(), up: false, passed: is_passed(0) });
+        let mut tunnels: Vec<_> = present.chain(absent).collect();
+        if settings.vpn.ipsec && !links.iter().any(|link| link.index == Exit::IPSEC) {
+            tunnels.push(Tunnel { name: ipsec::NAME.into(), up: false, passed: is_passed(Exit::IPSEC) });
+        }
+        tunnels
     }
 
     fn log_changes(&self, new: &State) {

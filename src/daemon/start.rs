@@ -8,8 +8,8 @@ use tokio::sync::mpsc;
 use tracing::info;
 
 use super::{
-    ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, Refresher,
-    Triggers, clock, loading, log, notify, systemd, takeover,
+    ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, OtherExits,
+    Refresher, Triggers, clock, loading, log, notify, systemd, takeover,
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
@@ -78,6 +78,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let network = links::follow().await.cannot("read the links")?;
     let mut host =
         HostFacts::remembering(names.endpoints, names.aliases, takeover::load_or_default(store.as_ref()));
+    host.read_other_exits(&settings.vpn).await;
     host.observe(settings, &network.borrow());
     if resumed.off {
         host.history.forget_the_past();
@@ -89,6 +90,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     if settings.policy.guards_vpn && !has_table && !resumed.off && host.lacks_a_live_server(&settings.vpn) {
         host.resolve_endpoints(&settings.vpn).await;
     }
+    // A policy is an exit only once its server is known for an endpoint.
+    host.observe(settings, &network.borrow());
     let exits: BTreeSet<_> =
         locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
 
@@ -114,6 +117,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         changes: Changes::default(),
         trial: None,
         unconfirmed,
+        other_exits: OtherExits::default(),
         refresher: Refresher::default(),
         state: State::default(),
         publish_failed: false,

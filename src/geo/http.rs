@@ -1,21 +1,16 @@
-//! One HTTP request on a new connection of the probe's own. No proxy is ever used.
+//! One HTTP request on a new connection of the probe's own. Proxy variables are ignored.
 
 use std::error::Error;
 use std::io::{self, Read};
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::StreamExt;
 use futures::future::{Either, select};
-use futures::stream::FuturesUnordered;
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Bytes;
 use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
-use nix::sys::socket::{setsockopt, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, client::Resumption, crypto::ring};
@@ -23,17 +18,6 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, client::Resumption, cryp
 use super::Provider;
 
 const LARGEST_REPLY: usize = 64 << 10;
-
-/// Until one attempt connects, another starts this often. TCP's own retries back off, which would add seconds
-/// after a slow handshake.
-const ATTEMPT_SPACING: Duration = Duration::from_millis(700);
-
-/// What ties the probe's sockets to the way out that is being located.
-#[derive(Clone, Copy)]
-pub struct Binding<'a> {
-    pub mark: Option<u32>,
-    pub link: Option<&'a str>,
-}
 
 pub fn tls_with_system_roots() -> Result<TlsConnector, String> {
     let mut roots = RootCertStore::empty();
@@ -49,34 +33,6 @@ pub fn tls_with_system_roots() -> Result<TlsConnector, String> {
     // A resumed session would tell the provider that two exits are one user.
     config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
-}
-
-/// Runs until one address connects or all have refused, so the caller sets the time limit.
-pub async fn connect(addresses: &[IpAddr], port: u16, binding: Binding<'_>) -> io::Result<TcpStream> {
-    let mut attempts = FuturesUnordered::new();
-    let mut failures = 0;
-    for &address in addresses.iter().cycle() {
-        attempts.push(connect_to(SocketAddr::new(address, port), binding));
-        match tokio::time::timeout(ATTEMPT_SPACING, attempts.next()).await {
-            Ok(Some(Ok(stream))) => return Ok(stream),
-            Ok(Some(Err(error))) if failures + 1 >= addresses.len() => return Err(error),
-            Ok(_) => failures += 1,
-            Err(_still_connecting) => {}
-        }
-    }
-    Err(io::ErrorKind::AddrNotAvailable.into())
-}
-
-async fn connect_to(server: SocketAddr, binding: Binding<'_>) -> io::Result<TcpStream> {
-    let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if let Some(mark) = binding.mark {
-        setsockopt(&socket, sockopt::Mark, &mark)?;
-    }
-    if let Some(link) = binding.link.filter(|_| !server.ip().is_loopback()) {
-        setsockopt(&socket, sockopt::BindToDevice, &crate::text::link_name_in_kernel(link))?;
-    }
-    socket.set_nodelay(true)?;
-    socket.connect(server).await
 }
 
 pub async fn get(

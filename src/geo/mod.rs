@@ -2,13 +2,13 @@
 
 mod http;
 mod pace;
+mod path;
 mod provider;
 mod reply;
 mod round;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -17,11 +17,12 @@ use futures::stream::FuturesUnordered;
 use tokio_rustls::TlsConnector;
 
 use self::pace::Pace;
+pub use self::path::{Path, Via};
 pub use self::provider::Provider;
 pub use self::reply::{Answer, parse as parse_reply};
 use self::round::{Round, TIMEOUT};
 use crate::host::names::AddressBook;
-use crate::net::{Country, Family, HostName};
+use crate::net::{Country, HostName};
 
 /// Once one path has answered the others get this long: enough for a hung provider to be found out.
 const PATIENCE: Duration = TIMEOUT.saturating_add(Duration::from_secs(1));
@@ -41,23 +42,6 @@ impl Default for Settings {
             providers: provider::DEFAULTS.map(|url| url.parse().expect("a valid constant")).into(),
             quorum: false,
         }
-    }
-}
-
-/// One family on one tunnel or, with no link, on whatever the routes choose.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Path {
-    pub link: Option<String>,
-    pub family: Family,
-}
-
-impl fmt::Display for Path {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}", self.family)?;
-        if let Some(link) = &self.link {
-            write!(f, " on {}", crate::text::printable(link))?;
-        }
-        Ok(())
     }
 }
 

@@ -10,8 +10,7 @@ use hyper::{StatusCode, header};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
-use super::http::{self, Binding};
-use super::{Answer, Outcome, Pace, Path, Probe, Provider, Settings, reply};
+use super::{Answer, Outcome, Pace, Path, Probe, Provider, Settings, http, reply};
 use crate::host::names;
 use crate::net::{Family, Host, HostName};
 use crate::text::{printable, quoted, show_duration};
@@ -107,9 +106,8 @@ impl<'a> Round<'a> {
             return Err(format!("it has no {} address", path.family));
         }
         let tls = provider.is_secure().then(|| self.probe.tls()).transpose()?;
-        let binding = Binding { mark: self.probe.mark, link: path.link.as_deref() };
         for _ in 0..=MOST_REDIRECTS {
-            let stream = http::connect(&addresses, provider.port(), binding).await;
+            let stream = path.via.connect(&addresses, provider.port(), self.probe.mark).await;
             let stream = stream.map_err(|error| format!("cannot connect: {error}"))?;
             if !candidate.charged.replace(true) {
                 let mut pace = pace_of(self.probe, candidate.provider);

@@ -1,6 +1,7 @@
 //! The checks that keep a tunnel's traffic off every other link. `rules` places them ahead of the passes.
 
 use super::Surroundings;
+use super::gates::Gates;
 use super::passes::{address_set, range_set};
 use crate::net::{Family, InterfacePattern};
 use crate::ruleset::{Base, Field, Hook, Rule, Ruleset, Value, Verdict};
@@ -46,9 +47,9 @@ pub fn add_not_to_isp(table: &mut Ruleset, around: &Surroundings) {
 }
 
 /// The last look at a packet, as it would be on the wire.
-pub fn add_wire_chain(table: &mut Ruleset, tunnels: &[&InterfacePattern], around: &Surroundings) {
-    let mut rules: Vec<_> =
-        tunnels.iter().map(|&tunnel| Rule::accept([Field::OutName.is(tunnel)], "into a tunnel")).collect();
+pub fn add_wire_chain(table: &mut Ruleset, gates: &Gates, around: &Surroundings) {
+    let mut rules = gates.entering_any(Verdict::Accept, "into a tunnel");
+    rules.extend(gates.encrypted_by_a_link());
     rules.push(Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback"));
     for family in Family::BOTH {
         let addresses = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);
@@ -67,13 +68,13 @@ pub fn add_wire_chain(table: &mut Ruleset, tunnels: &[&InterfacePattern], around
 /// (CVE-2019-14899). This runs before connection tracking, whose answers would give as much away.
 pub fn hide_tunnel_addresses(
     table: &mut Ruleset,
-    tunnels: &[&InterfacePattern],
+    gates: &Gates,
     trusted: &[InterfacePattern],
     around: &Surroundings,
 ) {
-    let inside = tunnels.iter().copied().chain(trusted);
-    let mut rules: Vec<_> =
-        inside.map(|link| Rule::accept([Field::InName.is(link)], "from inside")).collect();
+    let mut rules = gates.leaving_any_link(Verdict::Accept, "from inside");
+    rules.extend(gates.decrypted());
+    rules.extend(trusted.iter().map(|link| Rule::accept([Field::InName.is(link)], "from inside")));
     rules.push(Rule::accept([Field::InIndex.is(Value::Loopback)], "loopback"));
     for family in Family::BOTH {
         let set = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);

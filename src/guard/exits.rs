@@ -14,12 +14,22 @@ const RETRY: Duration = Duration::from_millis(400);
 /// Routes can change without end; the lookups that they cause are at least this far apart.
 const HINT_SPACING: Duration = Duration::from_secs(1);
 
-/// One way out, for as long as it stays up: a tunnel, or without a VPN the default route.
+/// One way out, for as long as it stays up: a tunnel, the IPsec policies, a proxy's port, or without a VPN the
+/// default route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Exit {
+    /// A link's index. Exits that are no links have numbers far above those.
     pub index: u32,
-    /// Tells a link from its earlier self.
+    /// Tells an exit from its earlier self.
     pub generation: u64,
+}
+
+impl Exit {
+    pub const IPSEC: u32 = 2_000_000_000;
+
+    pub fn index_of_port(port: u16) -> u32 {
+        Self::IPSEC + u32::from(port)
+    }
 }
 
 /// What one attempt to locate an exit found.
@@ -114,7 +124,7 @@ impl Judge {
     }
 
     /// While the guard is closed: the allowed exits, through which another tunnel may have to run to be read.
-    pub fn carriers(&self) -> BTreeSet<u32> {
+    pub fn outer_tunnels(&self) -> BTreeSet<u32> {
         if self.verdict == Verdict::Allowed || self.exits.len() < 2 {
             return BTreeSet::new();
         }

@@ -222,8 +222,8 @@ impl Machine {
     }
 
     /// The closed tunnels through which the endpoints can be reached.
-    pub fn carriers(&self) -> BTreeSet<u32> {
-        if self.manual_block { BTreeSet::new() } else { self.judge.carriers() }
+    pub fn outer_tunnels(&self) -> BTreeSet<u32> {
+        if self.manual_block { BTreeSet::new() } else { self.judge.outer_tunnels() }
     }
 
     pub fn mode(&self) -> Mode {

@@ -2,12 +2,14 @@
 
 mod containment;
 mod exits;
+mod gates;
 mod machine;
 #[cfg(test)]
 mod model;
 mod passes;
 mod rules;
 mod settings;
+mod stance;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -19,11 +21,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::exits::{Exit, Sample, Verdict};
+pub use self::gates::{REFUSED, VERIFIED};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
-pub use self::rules::{
-    OUTPUT, PAUSE, PROBE_MARK, REFUSED, Stance, VERIFIED, decisive_rule, exemptions, posture_in, ruleset,
-};
+pub use self::passes::PROBE_MARK;
+pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
+pub use self::stance::Stance;
 pub use self::surroundings::{LocalRoute, OtherLink, Surroundings};
 
 /// Time since boot, suspend included.

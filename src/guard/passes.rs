@@ -14,6 +14,11 @@ use crate::ruleset::{Field, Key, Kind, Match, Operand, Rule, Ruleset, Set, Value
 /// The chain that accepts what goes to a private network by that network's own route.
 pub const LOCAL_ROUTES: &str = "local_routes";
 
+/// The mark on the probe's sockets. It shares no bit with the masks that Tailscale (0xff0000) and
+/// Kubernetes (0xc000) route by.
+pub const PROBE_MARK: u32 = 0x6400_0d2b;
+
+pub const ESP: u8 = 50;
 const DNS: u16 = 53;
 const DNS_OVER_TLS: u16 = 853;
 
@@ -29,12 +34,7 @@ pub enum Resolvers<'a> {
     Outer(&'a Surroundings),
 }
 
-pub fn endpoints(
-    table: &mut Ruleset,
-    vpn: &Vpn,
-    resolved: &BTreeSet<Endpoint<IpAddr>>,
-    way: Way,
-) -> Vec<Rule> {
+pub fn endpoints(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings, way: Way) -> Vec<Rule> {
     // How many of address, protocol and port are known.
     fn parts<H>(endpoint: &Endpoint<H>) -> usize {
         if endpoint.port.is_some() { 3 } else { 1 + usize::from(endpoint.transport.is_some()) }
@@ -43,7 +43,7 @@ pub fn endpoints(
         vpn.endpoints.iter().map(parts).chain(vpn.discover_endpoints.then_some(3)).collect();
     let mut rules = Vec::new();
     for (length, family) in shapes.into_iter().rev().flat_map(|length| Family::BOTH.map(|f| (length, f))) {
-        let fitting = resolved.iter().filter(|e| parts(e) == length && Family::of(e.host) == family);
+        let fitting = around.endpoints.iter().filter(|e| parts(e) == length && Family::of(e.host) == family);
         let keys = fitting.flat_map(|endpoint| {
             let transports =
                 Transport::BOTH.into_iter().filter(|&t| endpoint.transport.is_none_or(|only| only == t));
@@ -61,18 +61,32 @@ pub fn endpoints(
         let set = table.add_set(name, Set::keys(kinds[..length].into(), keys));
         rules.push(Rule::accept([Match::joined(&fields[..length], set)], "the VPN's servers"));
     }
+    // ESP has no ports, so it goes with whichever ports an endpoint names.
+    for family in Family::BOTH.into_iter().filter(|_| vpn.ipsec || around.has_ipsec_link) {
+        let server = match way {
+            Way::Leaving => Field::Destination(family),
+            Way::Arriving => Field::Source(family),
+        };
+        let esp = [Field::Protocol.is(Value::Protocol(ESP)), server.within(servers(table, family, around))];
+        rules.push(Rule::accept(esp, "ESP, of the VPN's servers"));
+    }
     rules
+}
+
+/// The set of the endpoints' addresses.
+pub fn servers(table: &mut Ruleset, family: Family, around: &Surroundings) -> String {
+    address_set(table, "servers", family, &around.endpoints.iter().map(|endpoint| endpoint.host).collect())
 }
 
 /// What the endpoints and, with `allowPhysicalDNS`, resolvers send back to a guest. `contained` goes first.
 pub fn answers_to_guests(
     table: &mut Ruleset,
     vpn: &Vpn,
-    resolved: &BTreeSet<Endpoint<IpAddr>>,
+    around: &Surroundings,
     contained: &[Rule],
 ) -> Vec<Rule> {
     let mut sources: Vec<_> =
-        endpoints(table, vpn, resolved, Way::Arriving).into_iter().map(|rule| rule.matches).collect();
+        endpoints(table, vpn, around, Way::Arriving).into_iter().map(|rule| rule.matches).collect();
     if vpn.allow_physical_dns {
         sources.extend(Transport::BOTH.map(|t| vec![Field::SourcePort(Some(t)).is(Value::Port(DNS))]));
     }
@@ -296,6 +310,10 @@ pub fn range_set(table: &mut Ruleset, stem: &str, family: Family, addresses: &Ad
 
 fn to_private(table: &mut Ruleset, family: Family) -> Match {
     Field::Destination(family).within(range_set(table, "private", family, Addresses::lan()))
+}
+
+pub fn probe() -> Match {
+    Field::Mark.is(Value::Mark(PROBE_MARK))
 }
 
 pub fn reply() -> Match {

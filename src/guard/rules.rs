@@ -2,73 +2,17 @@
 //!
 //! No chain passes established flows, so one that began before the guard, or in a pause, is cut.
 
-use std::collections::BTreeSet;
-use std::time::SystemTime;
-
 use super::containment::NOT_TO_ISP;
-use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, reply};
-use super::{Mode, Passage, Policy, Posture, Settings, Surroundings, Vpn, containment, passes};
+use super::gates::{Gates, links};
+use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, probe, reply};
+use super::{Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, passes};
 use crate::firewall::Excepted;
 use crate::net::Family;
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
 
-/// The mark on the probe's sockets. It shares no bit with the masks that Tailscale (0xff0000) and
-/// Kubernetes (0xc000) route by.
-pub const PROBE_MARK: u32 = 0x6400_0d2b;
-
 const CLOSED_TUNNEL: &str = "closed_tunnel";
 pub const OUTPUT: &str = "output";
 pub const PAUSE: &str = "pause";
-pub const REFUSED: &str = "refused";
-pub const VERIFIED: &str = "verified";
-
-/// What the posture machine has decided.
-#[derive(Clone, Debug)]
-pub struct Stance {
-    pub mode: Mode,
-    pub passage: Passage,
-    pub paused_until: Option<SystemTime>,
-    pub reverts_at: Option<SystemTime>,
-    /// By index, the tunnels that no passage opens.
-    pub refused: BTreeSet<u32>,
-    /// By index, the closed tunnels that another tunnel may run through.
-    pub carriers: BTreeSet<u32>,
-}
-
-impl Stance {
-    /// With no timer running, and nothing known of single tunnels.
-    pub fn new(mode: Mode, passage: Passage) -> Self {
-        let (refused, carriers) = Default::default();
-        Self { mode, passage, paused_until: None, reverts_at: None, refused, carriers }
-    }
-
-    /// Before any exit has been read.
-    pub fn at_rest(policy: &Policy) -> Self {
-        if policy.guards_vpn {
-            Self::of_mode(Mode::Guard, policy)
-        } else {
-            Self::new(Mode::Legacy, Passage::Open)
-        }
-    }
-
-    /// The one in which a mode has rules.
-    pub fn of_mode(mode: Mode, policy: &Policy) -> Self {
-        let passage = match mode {
-            Mode::Guard if policy.verifies_tunnels() => Passage::Verified(BTreeSet::new()),
-            Mode::Guard => Passage::Open,
-            Mode::Fullblock | Mode::Legacy => Passage::Closed,
-        };
-        Self::new(mode, passage)
-    }
-
-    pub fn passes(&self, index: u32) -> bool {
-        match &self.passage {
-            Passage::Open => !self.refused.contains(&index),
-            Passage::Verified(indexes) => indexes.contains(&index),
-            Passage::Closed => false,
-        }
-    }
-}
 
 pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings) -> Ruleset {
     let mut table = Ruleset::default();
@@ -90,12 +34,12 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
     let names = around.endpoint_queries(vpn).into_iter().chain(&settings.provider_names);
     let leaving = [
         vec![Rule::accept([probe()], "the probe")],
-        passes::endpoints(table, vpn, &around.endpoints, Way::Leaving),
+        passes::endpoints(table, vpn, around, Way::Leaving),
         passes::clients(vpn),
         passes::upkeep(table, "exempt_upkeep"),
         passes::dns_by_name(table, "exempt_names", names, Resolvers::All(around)),
     ];
-    let mut from_servers = passes::endpoints(table, vpn, &around.endpoints, Way::Arriving);
+    let mut from_servers = passes::endpoints(table, vpn, around, Way::Arriving);
     for rule in &mut from_servers {
         rule.matches.push(reply());
     }
@@ -121,37 +65,9 @@ fn refusal(posture: Posture) -> String {
 
 fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
     let vpn = &settings.vpn;
-    let tunnels: Vec<_> = vpn.tunnels.iter().chain(&around.detected_tunnels).collect();
-    let on_tunnels = |field: Field, verdict: Verdict, comment: &str| -> Vec<Rule> {
-        tunnels.iter().map(|&tunnel| Rule::new([field.is(tunnel)], verdict.clone(), comment)).collect()
-    };
-    if let Passage::Verified(indexes) = &stance.passage {
-        table.add_set(VERIFIED, links(indexes));
-    }
-    // Also where no rule needs it, since a starting daemon reads it.
-    if !stance.refused.is_empty() {
-        table.add_set(REFUSED, links(&stance.refused));
-    }
-    // A re-created link keeps its name but not its index, so it is closed without the daemon's help.
-    let on_passed_tunnels = |name: Field, index: Field, verdict: Verdict, comment: &str| {
-        let mut rules = on_tunnels(name, verdict, comment);
-        let condition = match stance.passage {
-            Passage::Open if stance.refused.is_empty() => return rules,
-            Passage::Open => index.outside(REFUSED),
-            Passage::Verified(_) => index.within(VERIFIED),
-            Passage::Closed => return Vec::new(),
-        };
-        for rule in &mut rules {
-            rule.matches.push(condition.clone());
-        }
-        rules
-    };
-    let into_tunnels =
-        on_passed_tunnels(Field::OutName, Field::OutIndex, Verdict::Accept, "through the tunnel");
-    let replies = on_passed_tunnels(Field::InName, Field::InIndex, jump("from_tunnel"), "out of the tunnel");
-
+    let gates = Gates::new(table, vpn, stance, around);
     let pause = pause(table, stance);
-    let endpoints = passes::endpoints(table, vpn, &around.endpoints, Way::Leaving);
+    let endpoints = passes::endpoints(table, vpn, around, Way::Leaving);
     let [endpoint_dns, outer_endpoint_dns] =
         [Resolvers::All(around), Resolvers::Outer(around)].map(|resolvers| {
             passes::dns_by_name(table, "endpoint_names", around.endpoint_queries(vpn), resolvers)
@@ -166,7 +82,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
     // come before the probe's refusal because a tunnel's outer packets may inherit the probe's mark.
     let local = [
-        on_tunnels(Field::OutName, Verdict::Goto(CLOSED_TUNNEL.into()), "a tunnel that is not passed"),
+        gates.entering_any(Verdict::Goto(CLOSED_TUNNEL.into()), "a tunnel that is not passed"),
         undetected_tunnels(table, vpn, around),
         endpoints.clone(),
         vec![Rule::new([probe()], Verdict::Return, "the probe leaves by a tunnel only")],
@@ -195,15 +111,15 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
-        answers = passes::answers_to_guests(table, vpn, &around.endpoints, &contained);
+        answers = passes::answers_to_guests(table, vpn, around, &contained);
     }
     answers.extend(passes::translated(around));
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
         pause,
-        on_tunnels(Field::OutName, Verdict::Drop, "a tunnel that is not passed"),
-        on_tunnels(Field::InName, Verdict::Drop, "not a reply from a passed tunnel"),
+        gates.entering_any(Verdict::Drop, "a tunnel that is not passed"),
+        gates.leaving_any_link(Verdict::Drop, "not a reply from a passed tunnel"),
         endpoints,
         contained,
         answers.clone(),
@@ -212,16 +128,23 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
-    let not_to_isp = on_tunnels(Field::InName, jump(NOT_TO_ISP), "for guests only");
-    base_chains(table, posture, BasePasses { open: into_tunnels, not_to_isp, replies, answers }, around);
+    let not_to_isp = gates.leaving_any_link(jump(NOT_TO_ISP), "for guests only");
+    let passes = BasePasses {
+        open: gates.entering_open_ones(),
+        encrypted: gates.encrypted_by_a_link(),
+        not_to_isp,
+        replies: gates.leaving_open_links(jump("from_tunnel"), "out of the tunnel"),
+        answers,
+    };
+    base_chains(table, posture, passes, around);
     table.add_chain("local", local.concat());
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
     table.add_chain("from_tunnel", from_tunnel);
     passes::add_local_routes(table, &around.local_routes);
     containment::add_not_to_isp(table, around);
-    containment::add_wire_chain(table, &tunnels, around);
-    containment::hide_tunnel_addresses(table, &tunnels, &vpn.trusted, around);
+    containment::add_wire_chain(table, &gates, around);
+    containment::hide_tunnel_addresses(table, &gates, &vpn.trusted, around);
 }
 
 fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
@@ -247,6 +170,8 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
 #[derive(Default)]
 struct BasePasses {
     open: Vec<Rule>,
+    /// For postrouting alone.
+    encrypted: Vec<Rule>,
     /// Not for postrouting, where an in-kernel tunnel's outer packets seem to have come in by that tunnel.
     not_to_isp: Vec<Rule>,
     /// For guests, from where `open` leads.
@@ -257,7 +182,7 @@ struct BasePasses {
 
 /// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
 fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around: &Surroundings) {
-    let BasePasses { open, not_to_isp, replies, answers } = passes;
+    let BasePasses { open, encrypted, not_to_isp, replies, answers } = passes;
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);
@@ -281,7 +206,7 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     table.add_base_chain(
         "postrouting",
         closed(Hook::Postrouting),
-        [open, loopback, replies, local, answers, rerouted].concat(),
+        [open, loopback, encrypted, replies, local, answers, rerouted].concat(),
     );
 }
 
@@ -314,21 +239,13 @@ fn undetected_tunnels(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings) -> 
 
 /// Without this, a block would cut a tunnel that runs inside another, and its exit could never be read again.
 fn inner_tunnels(table: &mut Ruleset, stance: &Stance, endpoints: &[Rule]) -> Vec<Rule> {
-    if stance.carriers.is_empty() {
+    if stance.outer_tunnels.is_empty() {
         return Vec::new();
     }
-    let carrier = Field::OutIndex.within(table.add_set("carriers", links(&stance.carriers)));
+    let carrier = Field::OutIndex.within(table.add_set("outer_tunnels", links(&stance.outer_tunnels)));
     let through_carrier = |rule: &Rule| {
         let matches = [carrier.clone()].into_iter().chain(rule.matches.iter().cloned());
         Rule::accept(matches, "a tunnel inside one whose exit is allowed")
     };
     endpoints.iter().map(through_carrier).collect()
-}
-
-fn links(indexes: &BTreeSet<u32>) -> Set {
-    Set::of(Kind::Interface, indexes.iter().copied().map(Value::Id))
-}
-
-fn probe() -> Match {
-    Field::Mark.is(Value::Mark(PROBE_MARK))
 }

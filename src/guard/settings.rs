@@ -118,6 +118,8 @@ impl Policy {
 pub struct Vpn {
     pub tunnels: Vec<InterfacePattern>,
     pub autodetect: bool,
+    /// What an IPsec policy sends to an endpoint is a tunnel's.
+    pub ipsec: bool,
     /// The profiles' endpoints are among them.
     pub endpoints: BTreeSet<Endpoint>,
     pub discover_endpoints: bool,

@@ -12,6 +12,8 @@ use crate::ruleset::{Field, Match, Value};
 #[derive(Clone, Debug, Default)]
 pub struct Surroundings {
     pub detected_tunnels: Vec<InterfacePattern>,
+    /// An xfrm or a vti link is among the tunnels.
+    pub has_ipsec_link: bool,
     /// By index, the links that are of a tunnel's kind and were found to be something else.
     pub tunnel_lookalikes: BTreeSet<u32>,
     /// Those that tunnels have or had.

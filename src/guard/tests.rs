@@ -179,7 +179,7 @@ fn a_forbidden_exit_that_answers_only_now_and_then_is_cut_beside_an_allowed_one(
     }
     assert_eq!(story.machine.posture(), Posture::FullBlock);
     story.answer_both(1, Sample::Failed, located("DE"));
-    assert_eq!(story.machine.carriers(), [8].into());
+    assert_eq!(story.machine.outer_tunnels(), [8].into());
 }
 
 #[test]

@@ -10,6 +10,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, setsocko
 use tokio::net::UdpSocket;
 
 use crate::firewall::{Connection, Direction};
+use crate::links::ipsec;
 use crate::net::Family;
 use crate::text::{link_name_in_kernel, printable};
 
@@ -96,7 +97,10 @@ impl Target {
         };
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
         let socket = socket(family.pick(AddressFamily::Inet, AddressFamily::Inet6), kind, flags, protocol)?;
-        setsockopt(&socket, sockopt::BindToDevice, &link_name_in_kernel(&self.link))?;
+        // A policy is no device. The caller has seen that it takes this address.
+        if self.link != ipsec::NAME {
+            setsockopt(&socket, sockopt::BindToDevice, &link_name_in_kernel(&self.link))?;
+        }
         UdpSocket::from_std(socket.into())
     }
 

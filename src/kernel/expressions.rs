@@ -35,11 +35,13 @@ enum Source {
     Payload(u32, u32, u32),
     Conntrack(u32),
     NextHop(Family),
+    IpsecServer(Family),
 }
 
 const REGISTER: u32 = 1;
 /// The same register, counted in the four-byte slots that the parts of a joined key fill.
 const FIRST_SLOT: u32 = 8;
+const META_SECPATH: u32 = 25;
 const META_OUT_KIND: u32 = 27;
 const META_TIME: u32 = 30;
 const SOCKET_CGROUP: u32 = 3;
@@ -122,6 +124,14 @@ impl Program {
                 self.load_meta(META_OUT_KIND, REGISTER);
                 self.push(Cmp::new(CmpOp::Eq, format!("{kind:\0<16}")));
             }
+            Match::Encrypted => {
+                self.push_extra("rt", &[(sys::NFTA_RT_DREG, REGISTER), (sys::NFTA_RT_KEY, sys::NFT_RT_XFRM)]);
+                self.push(Cmp::new(CmpOp::Eq, [1]));
+            }
+            Match::Decrypted => {
+                self.load_meta(META_SECPATH, REGISTER);
+                self.push(Cmp::new(CmpOp::Eq, [1]));
+            }
             Match::ForeignSource => {
                 let lookup = [
                     (sys::NFTA_FIB_DREG, REGISTER),
@@ -200,6 +210,14 @@ impl Program {
                 let key = family.pick(sys::NFT_RT_NEXTHOP4, sys::NFT_RT_NEXTHOP6);
                 self.push_extra("rt", &[(sys::NFTA_RT_DREG, register), (sys::NFTA_RT_KEY, key)]);
             }
+            Source::IpsecServer(family) => {
+                const OUTBOUND: u8 = 1;
+                let key = family.pick(sys::NFT_XFRM_KEY_DADDR_IP4, sys::NFT_XFRM_KEY_DADDR_IP6);
+                let direction = DefaultNla::new(sys::NFTA_XFRM_DIR, vec![OUTBOUND]);
+                let (register, key) =
+                    (number(sys::NFTA_XFRM_DREG, register), number(sys::NFTA_XFRM_KEY, key));
+                self.push_raw("xfrm", vec![register, key, direction]);
+            }
             Source::Payload(base, offset, length) if slot == 0 => {
                 let payload = Payload::default().with_base(base).with_offset(offset).with_len(length);
                 self.push(payload.with_dreg(Register::Reg1));
@@ -216,7 +234,7 @@ impl Program {
         }
         match source {
             Source::Payload(.., length) => length.div_ceil(4),
-            Source::NextHop(family) => family.pick(1, 4),
+            Source::NextHop(family) | Source::IpsecServer(family) => family.pick(1, 4),
             Source::Meta(_) | Source::Conntrack(_) => 1,
         }
     }
@@ -328,6 +346,7 @@ fn source(field: Field) -> Source {
         Field::Source(family) => family.pick(network(12, 4), network(8, 16)),
         Field::Destination(family) => family.pick(network(16, 4), network(24, 16)),
         Field::NextHop(family) => Source::NextHop(family),
+        Field::EncryptedFor(family) => Source::IpsecServer(family),
         Field::HopLimit => network(7, 1),
         Field::SourcePort(_) => transport(0, 2),
         Field::DestinationPort(_) => transport(2, 2),

@@ -20,7 +20,8 @@ pub fn is_off() -> bool {
 
 /// Returns once some link forwards.
 pub async fn begins() -> io::Result<()> {
-    let events = Socket::subscribe(&[Ipv4Netconf, Ipv6Netconf])?;
+    let events =
+        Socket::subscribe(netlink_sys::protocols::NETLINK_ROUTE, [Ipv4Netconf as u32, Ipv6Netconf as u32])?;
     // Each further round follows lost events.
     while is_off() {
         loop {

@@ -23,6 +23,12 @@ enum Claim {
     Network(IpNet),
 }
 
+impl Claim {
+    fn address(self) -> Option<IpAddr> {
+        if let Self::Address(address) = self { Some(address) } else { None }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Entry {
     link: String,
@@ -80,13 +86,16 @@ impl TunnelHistory {
         });
     }
 
+    /// Those that the link with this name has had.
+    pub fn addresses_of(&self, link: &str) -> BTreeSet<IpAddr> {
+        let own = self.seen.iter().filter(|entry| entry.link == link);
+        own.filter_map(|entry| entry.claim.address()).collect()
+    }
+
     /// But for those that another link has too.
     pub fn addresses(&self, others: &OtherLinks) -> BTreeSet<IpAddr> {
         let shared = others.addresses();
-        let addresses = self.seen.iter().filter_map(|entry| match entry.claim {
-            Claim::Address(address) => Some(address),
-            Claim::Network(_) => None,
-        });
+        let addresses = self.seen.iter().filter_map(|entry| entry.claim.address());
         addresses.filter(|address| !shared.contains(address)).collect()
     }
 

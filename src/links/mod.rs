@@ -3,6 +3,7 @@
 mod decode;
 mod forwarding;
 mod history;
+pub mod ipsec;
 pub mod netlink;
 mod network;
 mod other_links;
@@ -59,7 +60,7 @@ async fn dump() -> io::Result<Network> {
 }
 
 /// The link and the source address that the kernel would choose for a destination, policy rules included.
-pub async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
+async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
     let whole = if destination.is_ipv4() { 32 } else { 128 };
     let query =
         rtnetlink::RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, whole).ok()?.build();
@@ -67,6 +68,15 @@ pub async fn route_to(destination: IpAddr) -> Option<(u32, Option<IpAddr>)> {
     socket.ask(Message::GetRoute(query), 0, |raw| answer = decode(raw)).await.ok()?;
     let Some(Message::NewRoute(route)) = answer else { return None };
     network::choice_in(&route)
+}
+
+impl Network {
+    /// As `route_to`, but what an IPsec policy takes goes by the link that stands for the policies.
+    pub async fn way_to(&self, destination: IpAddr) -> Option<(&Link, Option<IpAddr>)> {
+        let (index, source) = route_to(destination).await?;
+        let is_encrypted = source.is_some_and(|source| self.policy_for(source, destination).is_some());
+        Some((self.links.get(if is_encrypted { &crate::guard::Exit::IPSEC } else { &index })?, source))
+    }
 }
 
 /// Follows the network for as long as the receiver lives. A burst of events shows as one change.
@@ -91,7 +101,8 @@ pub async fn follow() -> io::Result<watch::Receiver<Network>> {
 
 /// After an overrun the socket's queue is older than the events that were lost, so each round takes a new one.
 async fn follow_until_loss(network: &watch::Sender<Network>) -> io::Result<()> {
-    let events = Socket::subscribe(&[Links, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route])?;
+    let groups = [Links, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route];
+    let events = Socket::subscribe(NETLINK_ROUTE, groups.map(|group| group as u32))?;
     let mut aftermath = Aftermath::Stale;
     loop {
         if aftermath == Aftermath::Stale {

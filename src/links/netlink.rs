@@ -10,7 +10,6 @@ use netlink_packet_core::{
 };
 use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket};
 use nix::sys::socket::{setsockopt, sockopt};
-use rtnetlink::MulticastGroup;
 
 pub struct Socket(TokioSocket);
 
@@ -32,13 +31,13 @@ impl Socket {
         TokioSocket::new(protocol).map(Self)
     }
 
-    pub fn subscribe(groups: &[MulticastGroup]) -> io::Result<Self> {
-        let mut socket = TokioSocket::new(netlink_sys::protocols::NETLINK_ROUTE)?;
+    pub fn subscribe(protocol: isize, groups: impl IntoIterator<Item = u32>) -> io::Result<Self> {
+        let mut socket = TokioSocket::new(protocol)?;
         socket.socket_mut().bind_auto()?;
         // Best effort: a small buffer only means more resynchronising.
         let _ = setsockopt(socket.socket_ref(), sockopt::RcvBufForce, &(1 << 20));
-        for &group in groups {
-            socket.socket_ref().add_membership(group as u32)?;
+        for group in groups {
+            socket.socket_ref().add_membership(group)?;
         }
         Ok(Self(socket))
     }

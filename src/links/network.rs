@@ -22,6 +22,8 @@ const MOST_ROUTES: usize = 20_000;
 pub struct Network {
     pub links: BTreeMap<u32, Link>,
     pub routes: BTreeSet<Route>,
+    /// Only after `add_ipsec`.
+    pub policies: super::ipsec::Policies,
     generations: u64,
     /// Counts the overruns, after each of which anything may have changed unseen.
     pub gaps: u64,
@@ -49,6 +51,10 @@ pub enum LinkKind {
     AmneziaWg,
     /// A tun device, or another kind that only VPNs use.
     Tunnel,
+    /// An xfrm or a vti link.
+    Ipsec,
+    /// No real link: see `ipsec`.
+    IpsecPolicies,
     /// May be a VPN's, but just as well the uplink or a guest's: ppp and tap.
     Ambiguous,
     Bridge,
@@ -218,7 +224,8 @@ fn kind_of(message: &LinkMessage) -> LinkKind {
         (Some(InfoKind::Bridge), _) => LinkKind::Bridge,
         (Some(InfoKind::Wireguard), _) => LinkKind::WireGuard,
         (Some(InfoKind::Tun), LinkLayerType::Ether) | (_, LinkLayerType::Ppp) => LinkKind::Ambiguous,
-        (Some(InfoKind::Tun | InfoKind::Xfrm | InfoKind::Vti | InfoKind::Vti6), _) => LinkKind::Tunnel,
+        (Some(InfoKind::Tun), _) => LinkKind::Tunnel,
+        (Some(InfoKind::Xfrm | InfoKind::Vti | InfoKind::Vti6), _) => LinkKind::Ipsec,
         (Some(InfoKind::Other(kind)), _) if kind == "amneziawg" => LinkKind::AmneziaWg,
         (Some(InfoKind::Other(kind)), _) if ["ovpn", "ovpn-dco"].contains(&&**kind) => LinkKind::Tunnel,
         _ => LinkKind::Other,

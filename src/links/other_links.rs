@@ -49,9 +49,9 @@ impl<'a> OtherLinks<'a> {
     /// A tun device with no address may yet turn out to be a tunnel.
     pub fn tunnel_lookalikes(&self) -> BTreeSet<u32> {
         let is_lookalike = |link: &&&Link| match link.kind {
-            LinkKind::WireGuard | LinkKind::AmneziaWg | LinkKind::Ambiguous => true,
+            LinkKind::WireGuard | LinkKind::AmneziaWg | LinkKind::Ipsec | LinkKind::Ambiguous => true,
             LinkKind::Tunnel => link.routable_addresses().next().is_some(),
-            LinkKind::Bridge | LinkKind::Other => false,
+            LinkKind::IpsecPolicies | LinkKind::Bridge | LinkKind::Other => false,
         };
         self.links.iter().filter(is_lookalike).map(|link| link.index).collect()
     }

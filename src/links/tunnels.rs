@@ -43,7 +43,7 @@ impl Tunnels {
         for link in network.links.values() {
             let listed =
                 |patterns: &[InterfacePattern]| patterns.iter().any(|pattern| pattern.matches(&link.name));
-            if listed(selection.named) {
+            if listed(selection.named) || link.kind == LinkKind::IpsecPolicies {
                 found.links.push(link.clone());
                 continue;
             }
@@ -114,7 +114,9 @@ impl Link {
     /// Only its address gives a CLAT away for certain, so a tun device with none is not taken yet.
     fn is_surely_a_tunnel(&self) -> bool {
         match self.kind {
-            LinkKind::WireGuard | LinkKind::AmneziaWg => true,
+            LinkKind::WireGuard | LinkKind::AmneziaWg | LinkKind::IpsecPolicies => true,
+            // Its address may be on another link. The kernel makes ip_vti0 and ip6_vti0 by itself.
+            LinkKind::Ipsec => !self.name.ends_with("_vti0"),
             LinkKind::Tunnel => !self.is_a_clat() && self.routable_addresses().next().is_some(),
             LinkKind::Ambiguous | LinkKind::Bridge | LinkKind::Other => false,
         }

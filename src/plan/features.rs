@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 pub enum Feature {
     Rejections,
     LostSources,
+    Ipsec,
     GuestReplies,
     Exceptions,
     Monitor,
@@ -33,9 +34,10 @@ pub struct NotInForce {
 }
 
 impl Feature {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Rejections,
         Self::LostSources,
+        Self::Ipsec,
         Self::GuestReplies,
         Self::Exceptions,
         Self::Monitor,
@@ -55,6 +57,7 @@ impl Feature {
         let (what, needs) = match self {
             Self::Rejections => ("errors for refused programs, which wait instead", "nft_reject_inet"),
             Self::LostSources => ("the check for IPv6 sources that the host has lost", "nft_fib_inet"),
+            Self::Ipsec => ("vpn.ipsec", "nft_xfrm"),
             Self::GuestReplies => ("the pass for replies to guests", "nft_ct"),
             Self::Exceptions => ("vpn.exceptions", "nft_ct"),
             Self::Monitor => ("the monitor's log of refusals", "nft_log and nft_limit"),

@@ -1,17 +1,18 @@
 //! What is known of the host, and what the machine, the probe and the rules each need of it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use crate::geo::Path;
-use crate::guard::{Exit, OtherLink, Settings, Surroundings, Vpn};
+use crate::guard::{OtherLink, Settings, Surroundings, Vpn};
 use crate::host::dns::Records;
 use crate::host::endpoint_names::{Aliases, Lookups};
 use crate::host::names::{self, AddressBook};
 use crate::host::resolvers::Resolvers;
+use crate::links::ipsec::{self, Policies};
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
-use crate::net::{Endpoint, Family, Host, HostName, Transport};
+use crate::net::{Endpoint, Host, HostName, Transport};
 
 use ipnet::IpNet;
 
@@ -39,10 +40,12 @@ pub struct HostFacts {
     /// Servers that a tunnel was using when the rules went in, and that DNS has not given for their name.
     pub live_servers: BTreeSet<Endpoint<IpAddr>>,
     pub history: TunnelHistory,
+    /// Read only with `vpn.ipsec`.
+    pub policies: Policies,
     /// What follows from the links alone.
     seen: Surroundings,
     other_subnets: Vec<IpNet>,
-    default_route_changes: u64,
+    pub(super) default_route_changes: u64,
     gaps: u64,
 }
 
@@ -55,6 +58,7 @@ impl HostFacts {
     pub async fn gather(mut self, config: &Config) -> io::Result<(Self, Network)> {
         let vpn = &config.guard.vpn;
         self.read_resolvers();
+        self.read_other_exits(vpn).await;
         let network = links::snapshot().await?;
         if config.guard.policy.guards_vpn && !vpn.endpoint_names().is_empty() {
             // Which links are tunnels decides how to ask, and may in turn depend on the answers.
@@ -69,7 +73,32 @@ impl HostFacts {
         if let Some(tree) = Tree::find() {
             self.cgroups = tree.locate(&config.firewall.apps, &mut |_| {});
         }
+        let network = self.with_ipsec(vpn, &network).into_owned();
         Ok((self, network))
+    }
+
+    /// The exits that are no links. Without privileges no policy is found.
+    pub async fn read_other_exits(&mut self, vpn: &Vpn) {
+        if vpn.ipsec {
+            self.policies = ipsec::policies().await.unwrap_or_default();
+        }
+    }
+
+    /// The policies that make an exit.
+    pub fn policies_to_endpoints(&self, vpn: &Vpn) -> Policies {
+        let servers: BTreeSet<_> = self.endpoints(vpn).iter().map(|endpoint| endpoint.host).collect();
+        let policies = self.policies.iter().copied();
+        policies.filter(|policy| vpn.ipsec && !policy.has_link && servers.contains(&policy.server)).collect()
+    }
+
+    fn with_ipsec<'a>(&self, vpn: &Vpn, network: &'a Network) -> Cow<'a, Network> {
+        let mut network = Cow::Borrowed(network);
+        if vpn.ipsec {
+            network
+                .to_mut()
+                .add_ipsec(self.policies_to_endpoints(vpn), &self.history.addresses_of(ipsec::NAME));
+        }
+        network
     }
 
     /// WireGuard's peers, where the config has a use for them.
@@ -84,6 +113,7 @@ impl HostFacts {
     /// Returns whether anything changed that could move an exit.
     pub fn observe(&mut self, settings: &Settings, network: &Network) -> bool {
         let vpn = &settings.vpn;
+        let network = &*self.with_ipsec(vpn, network);
         let servers: BTreeSet<_> = self.endpoints(vpn).iter().map(|endpoint| endpoint.host).collect();
         let selection = Selection {
             named: &vpn.tunnels,
@@ -109,6 +139,7 @@ impl HostFacts {
         self.other_subnets = others.subnets().collect();
         self.seen = Surroundings {
             detected_tunnels: tunnels.detected.clone(),
+            has_ipsec_link: tunnels.links.iter().any(|link| link.kind == LinkKind::Ipsec),
             tunnel_lookalikes: others.tunnel_lookalikes(),
             tunnel_addresses: self.history.addresses(&others),
             tunnel_networks: self.history.networks(&others),
@@ -121,7 +152,7 @@ impl HostFacts {
             ..std::mem::take(&mut self.seen)
         };
         let changed = tunnels != self.tunnels || network.gaps != self.gaps;
-        if tunnels.up().next().is_none() {
+        if tunnels.up().next().is_none() && self.policies.is_empty() {
             self.live_servers.clear();
         }
         self.tunnels = tunnels;
@@ -150,6 +181,11 @@ impl HostFacts {
                     && endpoint.transport != Some(Transport::Tcp)
             };
             live.extend(named.iter().filter(fits).map(|endpoint| endpoint.at(peer.host)));
+        }
+        for policy in self.policies.iter().take(MOST_ROUTED_SERVERS) {
+            let for_ike =
+                named.iter().filter(|endpoint| endpoint.port.is_none_or(|port| ipsec::PORTS.contains(&port)));
+            live.extend(for_ike.map(|endpoint| endpoint.at(policy.server)));
         }
         // Other clients keep their server out of the tunnel by a route of its own. An access point can push such a
         // route too, so it opens no more than a forged DNS answer would: one port.
@@ -211,24 +247,6 @@ impl HostFacts {
                 self.aliases.insert(name.clone(), records.aliases.clone());
             }
         }
-    }
-
-    /// Each way out, with the paths over which it is located.
-    pub fn paths(&self, settings: &Settings) -> Vec<(Exit, Path)> {
-        if !settings.policy.guards_vpn {
-            let exit = Exit { index: 0, generation: self.default_route_changes };
-            return Family::BOTH.map(|family| (exit, Path { link: None, family })).into();
-        }
-        let mut paths = Vec::new();
-        for link in self.tunnels.up() {
-            let exit = Exit { index: link.index, generation: link.generation };
-            paths.extend(
-                link.families()
-                    .into_iter()
-                    .map(|family| (exit, Path { link: Some(link.name.clone()), family })),
-            );
-        }
-        paths
     }
 
     fn configured(&self, vpn: &Vpn) -> impl Iterator<Item = Endpoint<IpAddr>> {

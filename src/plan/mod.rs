@@ -2,6 +2,7 @@
 //! Each feature has hooks of its own: a packet must get past them all, and what one allows
 //! cannot open another.
 
+mod exits;
 pub mod features;
 mod host_facts;
 pub mod rehearsal;
@@ -103,6 +104,9 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     if !inputs.has(Feature::Exceptions) {
         settings.to_mut().vpn.exceptions = Exceptions::default();
         settings.to_mut().vpn.tunnel_exceptions = Exceptions::default();
+    }
+    if !inputs.has(Feature::Ipsec) {
+        settings.to_mut().vpn.ipsec = false;
     }
     let mut surroundings = Cow::Borrowed(surroundings);
     if !inputs.has(Feature::GuestReplies) {

@@ -42,6 +42,10 @@ pub enum Match {
     Opening,
     /// The link that the packet leaves by is of this kind, as `ip link add` names it.
     OutKind(&'static str),
+    /// An IPsec transform is about to encrypt the packet.
+    Encrypted,
+    /// The packet has come out of an IPsec transform.
+    Decrypted,
     /// The source address is not one of this host's.
     ForeignSource,
     /// The socket's cgroup is, or lies below, the one with this id at this depth.
@@ -96,6 +100,8 @@ pub enum Field {
     Destination(Family),
     /// The gateway of the packet's route, or with none its destination.
     NextHop(Family),
+    /// The server that IPsec is about to encrypt the packet for.
+    EncryptedFor(Family),
     HopLimit,
     /// With no transport, of whichever protocol the packet has.
     SourcePort(Option<Transport>),

@@ -132,6 +132,8 @@ impl Display for Match {
             Self::Rate(rate) => write!(f, "limit rate {rate}/second burst {rate} packets"),
             Self::NoSyn => f.write_str("tcp flags & syn == 0"),
             Self::OutKind(kind) => write!(f, "meta oifkind \"{kind}\""),
+            Self::Encrypted => f.write_str("rt ipsec exists"),
+            Self::Decrypted => f.write_str("meta ipsec exists"),
             Self::ForeignSource => f.write_str("fib saddr type != local"),
             Self::Cgroup { level, path, .. } => write!(f, "socket cgroupv2 level {level} \"{path}\""),
             Self::Bytes { offset, bytes } => {
@@ -174,6 +176,7 @@ impl Display for Field {
             Self::Source(family) => write!(f, "{} saddr", family.pick("ip", "ip6")),
             Self::Destination(family) => write!(f, "{} daddr", family.pick("ip", "ip6")),
             Self::NextHop(family) => write!(f, "rt {} nexthop", family.pick("ip", "ip6")),
+            Self::EncryptedFor(family) => write!(f, "ipsec out {} daddr", family.pick("ip", "ip6")),
             Self::HopLimit => f.write_str("ip6 hoplimit"),
             Self::SourcePort(transport) => write!(f, "{} sport", header(transport)),
             Self::DestinationPort(transport) => write!(f, "{} dport", header(transport)),

@@ -16,6 +16,7 @@ pub struct Packet {
     pub icmp_type: u8,
     pub icmp_code: u8,
     pub interface: String,
+    pub encrypted_for: Option<IpAddr>,
     pub user: Option<u32>,
     pub is_reply: bool,
 }
@@ -94,6 +95,7 @@ impl Ruleset {
                         }
                 })
             }
+            Match::Encrypted => packet.encrypted_for.is_some(),
             Match::Before(time) => std::time::SystemTime::now() < *time,
             _ => false,
         }
@@ -123,6 +125,9 @@ impl Packet {
         Some(match field {
             Field::InIndex | Field::OutIndex | Field::InName | Field::OutName => return None,
             Field::Group | Field::NextHop(_) => return None,
+            Field::EncryptedFor(only) => {
+                Value::Address(self.encrypted_for.filter(|&server| Family::of(server) == only)?)
+            }
             Field::Family => Value::Family(family),
             Field::Protocol => Value::Protocol(self.protocol),
             Field::Mark => Value::Mark(0),

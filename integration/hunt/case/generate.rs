@@ -123,6 +123,7 @@ fn settings(dice: &Dice) -> Settings {
         servers: dice.weighted("servers", &servers),
         quick_refresh: dice.chance("quick refresh", 30),
         own_resolver: dice.chance("own resolver", 20),
+        ipsec: dice.chance("ipsec", 20),
         checks_exits: dice.chance("checks exits", 70),
         fails_open: dice.chance("fails open", 25),
         two_readings: dice.chance("two readings", 35),

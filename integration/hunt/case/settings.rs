@@ -17,6 +17,8 @@ pub struct Settings {
     pub servers: Servers,
     pub quick_refresh: bool,
     pub own_resolver: bool,
+    /// No policy is ever made, so it must open nothing but ESP to the endpoints.
+    pub ipsec: bool,
     pub checks_exits: bool,
     pub fails_open: bool,
     pub two_readings: bool,
@@ -167,6 +169,9 @@ impl Settings {
         if self.tunnel_exception {
             vpn["tunnelExceptions"] =
                 json!([format!("({}, [{}]):tcp({ECHO_PORT})", VPN_GATEWAY.0, VPN_GATEWAY.1)]);
+        }
+        if self.ipsec && !vpn["endpoints"].is_null() {
+            vpn["ipsec"] = json!(true);
         }
         if self.own_resolver {
             vpn["resolvers"] = json!([TIME_SERVER.ip(host.carrier)]);

@@ -19,7 +19,7 @@ use crate::host::service::Installation;
 use crate::host::units::Systemd;
 use crate::host::{mounts, processes, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::kernel::Kernel;
-use crate::links::{self, Link, Network};
+use crate::links::{Link, Network};
 use crate::other_firewalls::{self, saved_rules};
 use crate::plan::rehearsal::refused_features;
 use crate::plan::{HostFacts, Inputs};
@@ -33,9 +33,7 @@ const LINK_KEEPING_PLUGINS: [&str; 2] = ["nm-openvpn-serv", "nm-openconnect-"];
 async fn routed(addresses: impl Iterator<Item = IpAddr>, network: &Network) -> Vec<(IpAddr, &Link)> {
     let mut routed = Vec::new();
     for address in addresses {
-        routed.extend(
-            links::route_to(address).await.and_then(|(link, _)| Some((address, network.links.get(&link)?))),
-        );
+        routed.extend(network.way_to(address).await.map(|(link, _)| (address, link)));
     }
     routed
 }

@@ -14,7 +14,7 @@ use crate::firewall::Action;
 use crate::guard::{Policy, Posture};
 use crate::host::echo::{self, Kind, Target};
 use crate::host::resolvers::Resolvers;
-use crate::links::{self, Link, Network};
+use crate::links::{Link, Network};
 use crate::state::{self, Failure, State, Store};
 use crate::text::{printable, show_duration};
 
@@ -98,7 +98,7 @@ impl<'a> Check<'a> {
         let (host, network) = advice::look_at_host(self.config).await?;
         let mut tunnels: Vec<_> = host.tunnels.up().collect();
         // An outer or an idle tunnel must not answer for the one that carries the traffic.
-        let usual = routed_link(ANYWHERE.into()).await;
+        let usual = routed_link(ANYWHERE.into(), &network).await;
         if tunnels.iter().any(|link| Some(link.index) == usual) {
             tunnels.retain(|link| Some(link.index) == usual);
         }
@@ -108,7 +108,9 @@ impl<'a> Check<'a> {
             let gateways = far_ends(link, &network).into_iter().map(|address| (Kind::Gateway, address));
             for (kind, address) in resolvers.take(MOST_TARGETS).chain(gateways.take(MOST_TARGETS)) {
                 let target = Target { kind, address, link: link.name.clone() };
-                if routed_link(address).await == Some(link.index) && self.firewall_allows(&target, link) {
+                if routed_link(address, &network).await == Some(link.index)
+                    && self.firewall_allows(&target, link)
+                {
                     targets.push(target);
                 }
             }
@@ -125,8 +127,8 @@ impl<'a> Check<'a> {
     }
 }
 
-async fn routed_link(address: IpAddr) -> Option<u32> {
-    links::route_to(address).await.map(|(link, _)| link)
+async fn routed_link(address: IpAddr, network: &Network) -> Option<u32> {
+    network.way_to(address).await.map(|(link, _)| link.index)
 }
 
 /// The next hops of the link's routes, and the first address of its own subnets.

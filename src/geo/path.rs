@@ -1,0 +1,91 @@
+//! The way that a lookup takes, and how a connection is tied to it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+use std::{fmt, io};
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::net::{TcpSocket, TcpStream};
+
+use crate::net::Family;
+use crate::text::{link_name_in_kernel, printable};
+
+/// Until one attempt connects, another starts this often. TCP's own retries back off, which would add seconds
+/// after a slow handshake.
+const ATTEMPT_SPACING: Duration = Duration::from_millis(700);
+
+/// One family of one exit.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Path {
+    pub via: Via,
+    pub family: Family,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Via {
+    /// Whatever the routes choose.
+    Routes,
+    Link(String),
+    /// A policy goes by the source address, where the server has given one.
+    Ipsec(Option<IpAddr>),
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match &self.via {
+            Via::Routes => write!(f, "{}", self.family),
+            Via::Link(link) => write!(f, "{} on {}", self.family, printable(link)),
+            Via::Ipsec(_) => write!(f, "{} by IPsec", self.family),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Binding<'a> {
+    None,
+    Link(&'a str),
+    Source(IpAddr),
+}
+
+impl Via {
+    /// Runs until one address connects or all have refused, so the caller sets the time limit.
+    pub async fn connect(&self, addresses: &[IpAddr], port: u16, mark: Option<u32>) -> io::Result<TcpStream> {
+        let mut attempts = FuturesUnordered::new();
+        let mut failures = 0;
+        for &address in addresses.iter().cycle() {
+            attempts.push(self.connect_to(SocketAddr::new(address, port), mark));
+            match tokio::time::timeout(ATTEMPT_SPACING, attempts.next()).await {
+                Ok(Some(Ok(stream))) => return Ok(stream),
+                Ok(Some(Err(error))) if failures + 1 >= addresses.len() => return Err(error),
+                Ok(_) => failures += 1,
+                Err(_still_connecting) => {}
+            }
+        }
+        Err(io::ErrorKind::AddrNotAvailable.into())
+    }
+
+    async fn connect_to(&self, server: SocketAddr, mark: Option<u32>) -> io::Result<TcpStream> {
+        match self {
+            _ if server.ip().is_loopback() => dial(server, Binding::None, mark).await,
+            Self::Routes | Self::Ipsec(None) => dial(server, Binding::None, mark).await,
+            Self::Link(link) => dial(server, Binding::Link(link), mark).await,
+            Self::Ipsec(Some(source)) => dial(server, Binding::Source(*source), mark).await,
+        }
+    }
+}
+
+async fn dial(server: SocketAddr, binding: Binding<'_>, mark: Option<u32>) -> io::Result<TcpStream> {
+    let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if let Some(mark) = mark {
+        setsockopt(&socket, sockopt::Mark, &mark)?;
+    }
+    match binding {
+        Binding::None => {}
+        Binding::Link(link) => setsockopt(&socket, sockopt::BindToDevice, &link_name_in_kernel(link))?,
+        Binding::Source(address) => socket.bind((address, 0).into())?,
+    }
+    socket.set_nodelay(true)?;
+    socket.connect(server).await
+}

@@ -135,8 +135,14 @@ impl<'a> Node<'a> {
 
     fn expected(&self, what: &str) -> Diagnostic {
         let found = match self.value {
-            // A provider's URL may hold a token in any shape.
-            Value::StringLit(_) if self.path.to_lowercase().starts_with("providers") => "text".into(),
+            // A provider's URL may hold a token in any shape, and a proxy's a password.
+            Value::StringLit(_)
+                if ["providers", "vpn.proxies"]
+                    .iter()
+                    .any(|key| self.path.to_lowercase().starts_with(key)) =>
+            {
+                "text".into()
+            }
             Value::StringLit(string) => format!("the text {}", quoted(&string.value)),
             Value::NumberLit(_) => "a number".into(),
             Value::BooleanLit(boolean) => boolean.value.to_string(),

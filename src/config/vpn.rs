@@ -8,10 +8,11 @@ use super::{Config, DAY, Depth};
 use crate::firewall::{Excepted, Exceptions};
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts::Account;
-use crate::net::{Endpoint, InterfacePattern, parse_address};
+use crate::net::{Endpoint, InterfacePattern, Proxy, parse_address};
 
 const MOST_INTERFACES: usize = 64;
 const MOST_CLIENTS: usize = 64;
+const MOST_PROXIES: usize = 16;
 const MOST_RESOLVERS: usize = 64;
 const MOST_PROFILES: usize = 4096;
 const MOST_ENDPOINTS: usize = 16_384;
@@ -36,7 +37,7 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
     if vpn.endpoint_names().len() > MOST_NAMES {
         return Err(node.error(format!("has more host names than the limit of {MOST_NAMES}")));
     }
-    let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect || vpn.ipsec;
+    let has_tunnels = !vpn.tunnels.is_empty() || vpn.autodetect || vpn.ipsec || !vpn.proxies.is_empty();
     let has_servers = !vpn.endpoints.is_empty() || vpn.discover_endpoints || listed_clients > 0;
     match enabled {
         Some(true) if vpn.ipsec && vpn.endpoints.is_empty() => Err(node.error(
@@ -45,7 +46,7 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
         )),
         Some(true) if !has_tunnels => Err(node.error(
             "no tunnel is named, so nothing could leave; set tunnelInterfaces (`dezhban detect-vpn` finds them) \
-             or autodetect",
+             or autodetect; or ipsec or proxies, for a VPN that has no interface",
         )),
         Some(true) if !has_servers => Err(node.error(
             "no endpoint is named, so the VPN could not connect; copy its server from your VPN client's config \
@@ -68,8 +69,15 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     vpn.endpoints.extend(endpoints(block)?);
     vpn.endpoints.extend(block.list("profiles", MOST_PROFILES, |node| node.object(profile))?.concat());
     vpn.resolvers.extend(block.list("resolvers", MOST_RESOLVERS, |node| node.parsed_by(parse_address))?);
+    vpn.proxies = block.list("proxies", MOST_PROXIES, |node| node.parsed())?;
+    // A port that speaks both protocols is one exit.
+    vpn.proxies.sort_by_key(|proxy: &Proxy| proxy.address.port());
+    vpn.proxies.dedup_by_key(|proxy| proxy.address.port());
     let clients = block.list("clients", MOST_CLIENTS, client)?;
-    vpn.clients = clients.iter().flatten().cloned().collect();
+    for (client, carries_vpn) in &clients {
+        vpn.clients.extend(client.clone());
+        vpn.other_clients.extend(client.clone().filter(|_| !carries_vpn));
+    }
     block.set("autodetect", &mut vpn.autodetect, Node::boolean)?;
     block.set("ipsec", &mut vpn.ipsec, Node::boolean)?;
     block.set("autoDiscoverEndpoints", &mut vpn.discover_endpoints, Node::boolean)?;
@@ -117,8 +125,14 @@ fn profile(profile: &mut Object) -> Result<Vec<Endpoint>> {
     endpoints(profile)
 }
 
-fn client(node: Node) -> Result<Option<Client>> {
-    match node.object(|client| Ok((client.get("mark"), client.get("user"))))? {
+/// With whether it carries the VPN. The client is `None` if its user is missing.
+fn client(node: Node) -> Result<(Option<Client>, bool)> {
+    let mut carries_vpn = true;
+    let known_by = node.object(|client| {
+        client.set("carriesVpn", &mut carries_vpn, Node::boolean)?;
+        Ok((client.get("mark"), client.get("user")))
+    })?;
+    let client = match known_by {
         (Some(mark), None) => match mark.number(1..=u32::MAX)? {
             PROBE_MARK => Err(mark.error("is the mark of dezhban's own probe; choose another")),
             mark => Ok(Some(Client::Mark(mark))),
@@ -131,5 +145,6 @@ fn client(node: Node) -> Result<Option<Client>> {
             Ok(id.map(Client::User))
         }
         _ => Err(node.error("a client has either a \"mark\" or a \"user\"")),
-    }
+    };
+    Ok((client?, carries_vpn))
 }

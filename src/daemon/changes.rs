@@ -253,6 +253,7 @@ impl Daemon {
         }
         self.files.follow(config, &mut self.host);
         self.host.read_resolvers();
+        self.host.read_listeners(&config.guard.vpn);
         // In these cases another config is expected back, which will need its addresses.
         if config.guard.policy.sealed || self.trial.is_some() {
             return;

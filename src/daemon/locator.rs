@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::rc::Rc;
 
 use tracing::{debug, info, warn};
@@ -14,6 +15,13 @@ use crate::host::names::AddressBook;
 use crate::net::{Country, Family};
 
 pub type Findings = Vec<((Exit, Path), Outcome)>;
+
+/// Whether the guard lets a proxy connect to anything but its servers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direct {
+    Possible,
+    Refused,
+}
 
 pub struct Locator {
     probe: Rc<Probe>,
@@ -41,7 +49,16 @@ impl Locator {
         paths
     }
 
-    pub fn start(&mut self, config: &Config, ways: Vec<(Exit, Path)>) {
+    /// Returns the addresses that the guard must keep the proxies from until the lookup has ended.
+    pub fn start(
+        &mut self,
+        config: &Config,
+        ways: Vec<(Exit, Path)>,
+        direct: Direct,
+    ) -> BTreeSet<SocketAddr> {
+        let has_proxy = ways.iter().any(|(_, path)| path.via.is_a_proxy());
+        let fenced = if has_proxy { self.probe.known_addresses(&config.geo) } else { BTreeSet::new() };
+        let only = (direct == Direct::Possible).then(|| fenced.clone());
         let (probe, simulated, settings) = (self.probe.clone(), self.simulated, config.geo.clone());
         let blocked = config.guard.policy.blocked_countries.clone();
         self.lookup.start(async move {
@@ -50,10 +67,11 @@ impl Locator {
                 Some(country) => {
                     vec![Outcome::Located(Answer { country, ip: None }, "simulated".into()); paths.len()]
                 }
-                None => probe.locate(&settings, &paths, &blocked).await,
+                None => probe.locate(&settings, &paths, &blocked, only.as_ref()).await,
             };
             ways.into_iter().zip(outcomes).collect()
         });
+        fenced
     }
 
     pub fn abandon(&mut self) {

@@ -35,7 +35,7 @@ use self::endpoints::{News, Refresher};
 use self::enforcer::Enforcer;
 use self::file_watcher::FileWatcher;
 use self::listener::{Call, Listener};
-use self::locator::{Findings, Locator};
+use self::locator::{Direct, Findings, Locator};
 use self::other_exits::{Found, OtherExits};
 pub use self::start::{Options, run};
 use self::systemd::{Notice, notify};
@@ -137,6 +137,7 @@ impl Daemon {
     }
 
     fn located(&mut self, findings: &Findings) {
+        self.host.fenced.clear();
         let samples = self.locator.record(findings, &self.active.config.guard.policy.blocked_countries);
         if let Some(publisher) = &mut self.publisher {
             publisher.touch();
@@ -183,16 +184,25 @@ impl Daemon {
         let mut refusal = None;
         for effect in self.machine.handle(event, clock::now()) {
             match effect {
-                Effect::Locate => {
-                    self.host.read_resolvers();
-                    let paths = self.locator.complete(self.host.paths(&self.active.config.guard));
-                    self.locator.start(&self.active.config, paths);
+                Effect::Locate => self.locate(),
+                Effect::Abandon => {
+                    self.locator.abandon();
+                    self.host.fenced.clear();
                 }
-                Effect::Abandon => self.locator.abandon(),
                 Effect::Refuse(why) => refusal = Some(why),
             }
         }
         refusal
+    }
+
+    fn locate(&mut self) {
+        let config = &self.active.config;
+        self.host.read_resolvers();
+        self.host.read_listeners(&config.guard.vpn);
+        let paths = self.locator.complete(self.host.paths(&config.guard));
+        let is_open = config.guard.vpn.may_let_a_proxy_out() || self.machine.paused_until().is_some();
+        self.host.fenced =
+            self.locator.start(config, paths, if is_open { Direct::Possible } else { Direct::Refused });
     }
 
     fn observe(&mut self) {

@@ -4,20 +4,25 @@ use std::time::Duration;
 
 use tracing::error;
 
-use super::task::Task;
+use super::task::{Task, until_changed};
 use crate::guard::Vpn;
+use crate::host::sockets::{self, TcpSocket};
 use crate::links::ipsec::{self, Policies};
 use crate::plan::HostFacts;
 
+/// A new listener raises no event at all.
+const LISTENERS_REFRESH: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct OtherExits {
     policies: Task<Policies>,
+    listeners: Task<Vec<TcpSocket>>,
 }
 
 pub enum Found {
     Policies(Policies),
+    Listeners(Vec<TcpSocket>),
 }
 
 impl OtherExits {
@@ -29,6 +34,15 @@ impl OtherExits {
         } else if !self.policies.is_running() {
             self.policies.start(other_policies(host.policies.clone()));
         }
+        if vpn.proxies.is_empty() {
+            self.listeners.cancel();
+        } else if !self.listeners.is_running() {
+            self.listeners.start(until_changed(
+                host.listeners.clone(),
+                LISTENERS_REFRESH,
+                sockets::all_listeners,
+            ));
+        }
     }
 
     /// What the watchers compare with is no longer what the host's facts say.
@@ -37,7 +51,10 @@ impl OtherExits {
     }
 
     pub async fn changed(&mut self) -> Found {
-        Found::Policies(self.policies.finished().await)
+        tokio::select! {
+            policies = self.policies.finished() => Found::Policies(policies),
+            listeners = self.listeners.finished() => Found::Listeners(listeners),
+        }
     }
 }
 
@@ -45,6 +62,7 @@ impl Found {
     pub fn record(self, host: &mut HostFacts) {
         match self {
             Self::Policies(policies) => host.policies = policies,
+            Self::Listeners(listeners) => host.listeners = listeners,
         }
     }
 }

@@ -37,7 +37,7 @@ impl Daemon {
             lookup_err: self.locator.error.clone(),
             config_err: self.config_errors(),
             bans: self.bans.ledger.ban_count(),
-            open: self.active.config.guard.openings(),
+            open: self.openings(),
             storage_err: self.storage_failure(),
             repairs: self.enforcer.repairs,
             tunnels: self.tunnels(),
@@ -73,18 +73,33 @@ impl Daemon {
         }
     }
 
-    /// Among several tunnels, the machine's reason does not say which is meant.
-    fn reason(&self) -> String {
-        let (refused, tunnels) = (self.stance().refused, &self.host.tunnels);
-        let names =
-            tunnels.up().filter(|link| refused.contains(&link.index)).map(|link| printable(&link.name));
-        match names.collect::<Vec<_>>().join(" and ") {
-            names if names.is_empty() || tunnels.up().count() < 2 => self.machine.reason(),
-            names => format!(
-                "{}; {names} must be found in an allowed country, or be taken down",
-                self.machine.reason()
-            ),
+    fn openings(&self) -> Vec<String> {
+        let settings = &self.active.config.guard;
+        let mut open = settings.openings();
+        let has_proxy = !settings.vpn.proxies.is_empty() || self.host.has_proxy_exit(&settings.vpn);
+        if settings.policy.guards_vpn && has_proxy && settings.vpn.carrying_clients().next().is_some() {
+            open.push("by vpn.clients, whatever the proxy's own rules send directly".into());
         }
+        open
+    }
+
+    /// Among several exits, the machine's reason does not say which is meant.
+    fn reason(&self) -> String {
+        let (refused, vpn) = (self.stance().refused, &self.active.config.guard.vpn);
+        let links = self.host.tunnels.up().map(|link| (link.index, printable(&link.name)));
+        let ports = vpn.proxies.iter().filter(|proxy| self.host.listener_of(proxy).is_some());
+        let exits =
+            links.chain(ports.map(|proxy| (Exit::index_of_port(proxy.address.port()), proxy.to_string())));
+        let names: Vec<_> =
+            exits.filter(|(index, _)| refused.contains(index)).map(|(_, name)| name).collect();
+        if names.is_empty() || self.exits.len() < 2 {
+            return self.machine.reason();
+        }
+        format!(
+            "{}; {} must be found in an allowed country, or be taken down",
+            self.machine.reason(),
+            names.join(" and ")
+        )
     }
 
     fn config_errors(&self) -> Option<String> {
@@ -116,6 +131,11 @@ impl Daemon {
         if settings.vpn.ipsec && !links.iter().any(|link| link.index == Exit::IPSEC) {
             tunnels.push(Tunnel { name: ipsec::NAME.into(), up: false, passed: is_passed(Exit::IPSEC) });
         }
+        tunnels.extend(settings.vpn.proxies.iter().map(|proxy| Tunnel {
+            name: proxy.to_string(),
+            up: self.host.listener_of(proxy).is_some(),
+            passed: is_passed(Exit::index_of_port(proxy.address.port())),
+        }));
         tunnels
     }
 

@@ -4,11 +4,13 @@ mod http;
 mod pace;
 mod path;
 mod provider;
+mod proxy;
 mod reply;
 mod round;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -22,7 +24,7 @@ pub use self::provider::Provider;
 pub use self::reply::{Answer, parse as parse_reply};
 use self::round::{Round, TIMEOUT};
 use crate::host::names::AddressBook;
-use crate::net::{Country, HostName};
+use crate::net::{Addresses, Country, Host, HostName};
 
 /// Once one path has answered the others get this long: enough for a hung provider to be found out.
 const PATIENCE: Duration = TIMEOUT.saturating_add(Duration::from_secs(1));
@@ -72,14 +74,30 @@ impl Probe {
         Self { mark, book, ..Self::default() }
     }
 
-    /// Asks over every path at once. A country in `decisive` ends the wait for the others.
+    /// The providers' real addresses, as far as they are known.
+    pub fn known_addresses(&self, settings: &Settings) -> BTreeSet<SocketAddr> {
+        let mut known = BTreeSet::new();
+        for provider in &settings.providers {
+            let addresses = match provider.host() {
+                Host::Address(address) => vec![*address],
+                Host::Name(name) => self.book.borrow().addresses(name).collect(),
+            };
+            let real = addresses.into_iter().filter(|&address| !Addresses::fake().contains(address));
+            known.extend(real.map(|address| SocketAddr::new(address, provider.port())));
+        }
+        known
+    }
+
+    /// Asks over every path at once. A country in `decisive` ends the wait for the others. Where a proxy could connect
+    /// directly, `fenced` has the addresses that the guard keeps it from, and it is given no other and no name.
     pub async fn locate(
         &self,
         settings: &Settings,
         paths: &[Path],
         decisive: &BTreeSet<Country>,
+        fenced: Option<&BTreeSet<SocketAddr>>,
     ) -> Vec<Outcome> {
-        let round = &Round::new(self, settings);
+        let round = &Round::new(self, settings, fenced);
         let mut outcomes = vec![None; paths.len()];
         let mut pending: FuturesUnordered<_> =
             paths.iter().enumerate().map(|(n, path)| async move { (n, round.locate(path).await) }).collect();

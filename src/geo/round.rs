@@ -1,7 +1,8 @@
 //! One lookup: which providers are asked over a path, in what order, and what their replies add up to.
 
 use std::cell::{Cell, RefMut};
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -10,9 +11,9 @@ use hyper::{StatusCode, header};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
-use super::{Answer, Outcome, Pace, Path, Probe, Provider, Settings, http, reply};
+use super::{Answer, Outcome, Pace, Path, Probe, Provider, Settings, Via, http, path, reply};
 use crate::host::names;
-use crate::net::{Family, Host, HostName};
+use crate::net::{Addresses, Host, HostName};
 use crate::text::{printable, quoted, show_duration};
 
 /// For one provider, from resolving its name to the reply's last byte.
@@ -26,6 +27,7 @@ const MOST_REDIRECTS: usize = 2;
 pub struct Round<'a> {
     probe: &'a Probe,
     quorum: bool,
+    fenced: Option<&'a BTreeSet<SocketAddr>>,
     candidates: Vec<Candidate<'a>>,
 }
 
@@ -39,7 +41,7 @@ struct Candidate<'a> {
 }
 
 impl<'a> Round<'a> {
-    pub fn new(probe: &'a Probe, settings: &'a Settings) -> Self {
+    pub fn new(probe: &'a Probe, settings: &'a Settings, fenced: Option<&'a BTreeSet<SocketAddr>>) -> Self {
         probe.hung.borrow_mut().retain(|_, since| since.elapsed() < ASKED_LAST_FOR);
         let candidate = |provider: &'a Provider| {
             let pace = pace_of(probe, provider);
@@ -50,13 +52,14 @@ impl<'a> Round<'a> {
         Self {
             probe,
             quorum: settings.quorum,
+            fenced,
             candidates: settings.providers.iter().map(candidate).collect(),
         }
     }
 
     pub async fn locate(&self, path: &Path) -> Outcome {
         let fits = |candidate: &&Candidate| match candidate.provider.host() {
-            Host::Address(address) => Family::of(*address) == path.family,
+            Host::Address(address) => path.carries(*address),
             Host::Name(_) => true,
         };
         let mut candidates: Vec<_> = self.candidates.iter().filter(fits).collect();
@@ -97,17 +100,18 @@ impl<'a> Round<'a> {
 
     async fn ask(&self, candidate: &Candidate<'_>, path: &Path) -> Result<Answer, String> {
         let mut provider = candidate.provider.clone();
-        let mut addresses = match provider.host() {
-            Host::Address(address) => vec![*address],
-            Host::Name(name) => candidate.addresses.get_or_init(|| self.resolve(name)).await.clone()?,
+        let naming_proxy = match &path.via {
+            Via::Port(proxy) if self.fenced.is_none() => Some(proxy),
+            _ => None,
         };
-        addresses.retain(|&address| Family::of(address) == path.family);
-        if addresses.is_empty() {
-            return Err(format!("it has no {} address", path.family));
-        }
+        let addresses =
+            if naming_proxy.is_some() { Vec::new() } else { self.addresses(candidate, path).await? };
         let tls = provider.is_secure().then(|| self.probe.tls()).transpose()?;
         for _ in 0..=MOST_REDIRECTS {
-            let stream = path.via.connect(&addresses, provider.port(), self.probe.mark).await;
+            let stream = match naming_proxy {
+                Some(proxy) => path::through(proxy, provider.host(), provider.port(), self.probe.mark).await,
+                None => path.via.connect(&addresses, provider.port(), self.probe.mark).await,
+            };
             let stream = stream.map_err(|error| format!("cannot connect: {error}"))?;
             if !candidate.charged.replace(true) {
                 let mut pace = pace_of(self.probe, candidate.provider);
@@ -134,8 +138,29 @@ impl<'a> Round<'a> {
         Err("it redirects too often".into())
     }
 
+    async fn addresses(&self, candidate: &Candidate<'_>, path: &Path) -> Result<Vec<IpAddr>, String> {
+        let mut addresses = match candidate.provider.host() {
+            Host::Address(address) => vec![*address],
+            Host::Name(name) => candidate.addresses.get_or_init(|| self.resolve(name)).await.clone()?,
+        };
+        addresses.retain(|&address| path.carries(address));
+        if addresses.is_empty() {
+            return Err(format!("it has no {} address", path.family));
+        }
+        if let Some(fenced) = self.fenced.filter(|_| path.via.is_a_proxy()) {
+            addresses
+                .retain(|&address| fenced.contains(&SocketAddr::new(address, candidate.provider.port())));
+        }
+        if addresses.is_empty() {
+            return Err("the proxy could reach it directly, and its real address is not known yet".into());
+        }
+        Ok(addresses)
+    }
+
     async fn resolve(&self, name: &HostName) -> Result<Vec<IpAddr>, String> {
-        let known: Vec<_> = self.probe.book.borrow().addresses(name).collect();
+        let mut known: Vec<_> = self.probe.book.borrow().addresses(name).collect();
+        // A proxy client that starts anew gives its made-up addresses to other names.
+        known.retain(|&address| !Addresses::fake().contains(address));
         let is_recent = self.probe.resolved.borrow().get(name).is_some_and(|at| at.elapsed() < ANSWERS_LAST);
         if is_recent && !known.is_empty() {
             return Ok(known);

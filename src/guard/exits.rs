@@ -151,6 +151,11 @@ impl Judge {
         self.outdated = false;
     }
 
+    /// In place of the lookup under way, if there is one.
+    pub fn ask_anew(&mut self, now: Moment) {
+        self.due.get_or_insert(now);
+    }
+
     /// Gives up any lookup under way and starts over at once.
     fn restart(&mut self, now: Moment) {
         self.due = Some(now);

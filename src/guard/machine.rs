@@ -162,7 +162,11 @@ impl Machine {
             Command::Pause(_) if self.policy.pause_max.is_zero() => {
                 return Err("pausing is switched off: vpn.pauseMax is 0");
             }
-            Command::Pause(length) => self.paused_until = Some(now + length.min(self.policy.pause_max)),
+            Command::Pause(length) => {
+                self.paused_until = Some(now + length.min(self.policy.pause_max));
+                // It may have given a proxy a name, which the proxy could now reach directly.
+                self.judge.ask_anew(now);
+            }
             Command::Resume => self.paused_until = None,
         }
         Ok(())

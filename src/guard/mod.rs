@@ -7,6 +7,7 @@ mod machine;
 #[cfg(test)]
 mod model;
 mod passes;
+mod proxies;
 mod rules;
 mod settings;
 mod stance;
@@ -27,7 +28,7 @@ pub use self::passes::PROBE_MARK;
 pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::stance::Stance;
-pub use self::surroundings::{LocalRoute, OtherLink, Surroundings};
+pub use self::surroundings::{LocalRoute, OtherLink, ProxyLink, Surroundings};
 
 /// Time since boot, suspend included.
 pub type Moment = Duration;

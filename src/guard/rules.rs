@@ -5,7 +5,7 @@
 use super::containment::NOT_TO_ISP;
 use super::gates::{Gates, links};
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, probe, reply};
-use super::{Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, passes};
+use super::{Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, passes, proxies};
 use crate::firewall::Excepted;
 use crate::net::Family;
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
@@ -51,7 +51,8 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
 /// The rule that decides about a packet that the host sends, if one does.
 pub fn decisive_rule<'a>(table: &'a Ruleset, packet: &Packet) -> Option<&'a Rule> {
     let on_the_wire = table.trace(containment::WIRE, packet).filter(|rule| rule.verdict.refuses());
-    on_the_wire.or_else(|| table.trace(OUTPUT, packet))
+    let at_a_proxy = table.trace(proxies::ENTRANCES, packet).filter(|_| packet.interface == "lo");
+    on_the_wire.or(at_a_proxy.filter(|rule| rule.verdict.refuses())).or_else(|| table.trace(OUTPUT, packet))
 }
 
 /// The posture that a table was built for, told from the comment on the last rule of `OUTPUT`.
@@ -104,9 +105,11 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         pause.clone(),
         provider_dns,
         endpoint_dns,
+        proxies::handovers(around),
         inner_tunnels(table, stance, &endpoints),
         passes::exceptions(table, &vpn.tunnel_exceptions, Excepted::InAClosedTunnel),
     ];
+    proxies::add_entrances(table, vpn, stance, around, &pause);
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
@@ -196,7 +199,10 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
 
     let closed = |hook| Base { hook, priority: 0, closed: true };
     let lost = vec![Rule::drop_lost_source("from an address that the host no longer has")];
-    let output = [open.clone(), loopback.clone(), lost, local.clone(), reject];
+    let (fence, later) =
+        (proxies::fence(table, around, Verdict::Reset), proxies::left_to_later_hooks(around));
+    let output = [open.clone(), loopback.clone(), lost, fence, local.clone(), later, reject];
+    let fence = proxies::fence(table, around, Verdict::Drop);
     table.add_base_chain(OUTPUT, closed(Hook::Output), output.concat());
     table.add_base_chain(
         "forward",
@@ -206,7 +212,7 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     table.add_base_chain(
         "postrouting",
         closed(Hook::Postrouting),
-        [open, loopback, encrypted, replies, local, answers, rerouted].concat(),
+        [open, loopback, encrypted, replies, fence, local, answers, rerouted].concat(),
     );
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Mode;
 use crate::firewall::Exceptions;
-use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern};
+use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern, Proxy};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Settings {
@@ -120,12 +120,15 @@ pub struct Vpn {
     pub autodetect: bool,
     /// What an IPsec policy sends to an endpoint is a tunnel's.
     pub ipsec: bool,
+    pub proxies: Vec<Proxy>,
     /// The profiles' endpoints are among them.
     pub endpoints: BTreeSet<Endpoint>,
     pub discover_endpoints: bool,
     /// Those that a VPN client asks besides the host's own.
     pub resolvers: BTreeSet<IpAddr>,
     pub clients: Vec<Client>,
+    /// Those of the clients that carry something else than the VPN, such as an overlay.
+    pub other_clients: Vec<Client>,
     pub allow_local_network: bool,
     pub allow_physical_dns: bool,
     pub trusted: Vec<InterfacePattern>,
@@ -134,6 +137,16 @@ pub struct Vpn {
 }
 
 impl Vpn {
+    /// The clients whose packets are an exit's.
+    pub fn carrying_clients(&self) -> impl Iterator<Item = &Client> {
+        self.clients.iter().filter(|client| !self.other_clients.contains(client))
+    }
+
+    /// Whether a proxy's direct connections could pass.
+    pub fn may_let_a_proxy_out(&self) -> bool {
+        self.carrying_clients().next().is_some() || self.exceptions.has_outbound()
+    }
+
     pub fn endpoint_names(&self) -> BTreeSet<&HostName> {
         self.endpoints.iter().filter_map(|endpoint| endpoint.host.name()).collect()
     }

@@ -1,12 +1,12 @@
 //! What the guard's rules need to know of the host itself.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
 use super::Vpn;
-use crate::net::{Addresses, Endpoint, HostName, InterfacePattern};
+use crate::net::{Addresses, Endpoint, Family, HostName, InterfacePattern, number};
 use crate::ruleset::{Field, Match, Value};
 
 #[derive(Clone, Debug, Default)]
@@ -35,6 +35,28 @@ pub struct Surroundings {
     pub outer_resolvers: BTreeSet<IpAddr>,
     pub wireguard_addresses: BTreeSet<IpAddr>,
     pub forwards_nothing: bool,
+    pub proxy_links: Vec<ProxyLink>,
+    /// The ports that a proxy's link may have connections redirected to. `None` if the kernel cannot tell those.
+    pub listening_ports: Option<BTreeSet<u16>>,
+    /// While a proxy is being located: the geo providers.
+    pub fenced: BTreeSet<SocketAddr>,
+}
+
+/// A tunnel whose client ends each connection on this host, and makes another in its place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ProxyLink {
+    pub index: u32,
+    /// Its addresses, with their prefix lengths.
+    pub addresses: Vec<IpNet>,
+    /// The listeners on those addresses.
+    pub listeners: Vec<SocketAddr>,
+}
+
+impl ProxyLink {
+    /// The address after one of its own, which the client speaks from and resolves names at.
+    pub fn peer_of(own: IpAddr) -> IpAddr {
+        Family::of(own).address(number(own).wrapping_add(1))
+    }
 }
 
 impl Surroundings {

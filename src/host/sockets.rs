@@ -13,11 +13,20 @@ pub struct TcpSocket {
     pub remote: SocketAddr,
     pub state: u8,
     pub user: u32,
+    /// Tells a socket from another that had the same port.
+    pub inode: u64,
 }
 
 impl TcpSocket {
     pub const ESTABLISHED: u8 = 1;
     pub const LISTENING: u8 = 10;
+
+    /// Whether this listener gets the connections to `address`. One on `::` is taken to get IPv4 too.
+    pub fn serves(&self, address: SocketAddr) -> bool {
+        let own = self.local.ip().to_canonical();
+        let is_any = own.is_unspecified() && (own.is_ipv6() || address.is_ipv4());
+        self.local.port() == address.port() && (own == address.ip() || is_any)
+    }
 }
 
 /// Listeners come first, and the rest is read only as far as it is wanted.
@@ -31,12 +40,18 @@ pub fn tcp(family: Family) -> impl Iterator<Item = TcpSocket> {
             remote: end(fields[2])?,
             state,
             user: fields.get(7)?.parse().ok()?,
+            inode: fields.get(9)?.parse().ok()?,
         })
     })
 }
 
 pub fn listeners(family: Family) -> impl Iterator<Item = TcpSocket> {
     tcp(family).take_while(|socket| socket.state == TcpSocket::LISTENING)
+}
+
+pub fn all_listeners() -> Vec<TcpSocket> {
+    const MOST: usize = 4096;
+    Family::BOTH.into_iter().flat_map(|family| listeners(family).take(MOST)).collect()
 }
 
 /// The address is printed as 32-bit words in the host's byte order.

@@ -45,6 +45,9 @@ const META_SECPATH: u32 = 25;
 const META_OUT_KIND: u32 = 27;
 const META_TIME: u32 = 30;
 const SOCKET_CGROUP: u32 = 3;
+const SYN: u8 = 0x02;
+const RST: u8 = 0x04;
+const ACK: u8 = 0x10;
 
 impl Program {
     pub fn of(rule: &Rule) -> Self {
@@ -106,15 +109,15 @@ impl Program {
                 self.load(Source::Conntrack(sys::NFT_CT_LABELS), 0);
                 self.any_bit(label_bits(&[*label]).into());
             }
-            Match::NoSyn | Match::Opening => {
-                const SYN: u8 = 0x02;
-                const ACK: u8 = 0x10;
-                let (mask, flags) = if *matched == Match::Opening { (SYN | ACK, SYN) } else { (SYN, 0) };
-                self.require(Field::SourcePort(Some(Transport::Tcp)));
-                self.load(Source::Payload(sys::NFT_PAYLOAD_TRANSPORT_HEADER, 13, 1), 0);
-                self.mask(vec![mask]);
-                self.push(Cmp::new(CmpOp::Eq, [flags]));
+            Match::Redirected => {
+                const DNAT: u32 = 0x20;
+                self.load(Source::Conntrack(sys::NFT_CT_STATUS), 0);
+                self.any_bit(DNAT.to_ne_bytes().into());
             }
+            Match::NoSyn => self.tcp_flags(SYN, 0),
+            Match::Opening => self.tcp_flags(SYN | ACK, SYN),
+            Match::Accepting => self.tcp_flags(SYN | ACK, SYN | ACK),
+            Match::Resetting => self.tcp_flags(RST, RST),
             Match::Rate(rate) => {
                 let wide = |kind, value: u64| DefaultNla::new(kind, value.to_be_bytes().into());
                 let (per, burst) = (wide(sys::NFTA_LIMIT_UNIT, 1), number(sys::NFTA_LIMIT_BURST, *rate));
@@ -132,15 +135,8 @@ impl Program {
                 self.load_meta(META_SECPATH, REGISTER);
                 self.push(Cmp::new(CmpOp::Eq, [1]));
             }
-            Match::ForeignSource => {
-                let lookup = [
-                    (sys::NFTA_FIB_DREG, REGISTER),
-                    (sys::NFTA_FIB_RESULT, sys::NFT_FIB_RESULT_ADDRTYPE),
-                    (sys::NFTA_FIB_FLAGS, sys::NFTA_FIB_F_SADDR),
-                ];
-                self.push_extra("fib", &lookup);
-                self.push(Cmp::new(CmpOp::Neq, u32::from(nix::libc::RTN_LOCAL).to_ne_bytes()));
-            }
+            Match::ForeignSource => self.is_foreign(sys::NFTA_FIB_F_SADDR),
+            Match::ForeignDestination => self.is_foreign(sys::NFTA_FIB_F_DADDR),
             Match::Cgroup { id, level, .. } => {
                 // Key, register and level, which the oldest headers that this builds against do not name.
                 self.push_extra("socket", &[(1, SOCKET_CGROUP), (2, REGISTER), (3, *level)]);
@@ -159,6 +155,23 @@ impl Program {
             Match::Before(time) => self.compare_time(CmpOp::Lt, *time),
             Match::Since(time) => self.compare_time(CmpOp::Gte, *time),
         }
+    }
+
+    fn tcp_flags(&mut self, mask: u8, flags: u8) {
+        self.require(Field::SourcePort(Some(Transport::Tcp)));
+        self.load(Source::Payload(sys::NFT_PAYLOAD_TRANSPORT_HEADER, 13, 1), 0);
+        self.mask(vec![mask]);
+        self.push(Cmp::new(CmpOp::Eq, [flags]));
+    }
+
+    fn is_foreign(&mut self, which_address: u32) {
+        let lookup = [
+            (sys::NFTA_FIB_DREG, REGISTER),
+            (sys::NFTA_FIB_RESULT, sys::NFT_FIB_RESULT_ADDRTYPE),
+            (sys::NFTA_FIB_FLAGS, which_address),
+        ];
+        self.push_extra("fib", &lookup);
+        self.push(Cmp::new(CmpOp::Neq, u32::from(nix::libc::RTN_LOCAL).to_ne_bytes()));
     }
 
     fn compare(&mut self, field: Field, negated: bool, operand: &Operand) {

@@ -92,15 +92,21 @@ impl Tunnels {
 }
 
 impl Link {
-    /// Whether a program on this host ends the connections that enter the link, and makes others in their place.
-    /// Such a one numbers its own link and takes the first address, which in a VPN is the server's.
-    pub fn is_a_proxy_clients(&self) -> bool {
+    /// Whether a program on this host may be ending the connections that enter the link, and making others in their
+    /// place. Such a one numbers its own link and takes the first address, which in a VPN is the server's.
+    pub fn may_be_a_proxys(&self) -> bool {
+        self.proxy_addresses().next().is_some()
+    }
+
+    pub fn proxy_addresses(&self) -> impl Iterator<Item = IpNet> {
         let is_first = |own: &IpNet| {
             own.prefix_len() + 1 < own.max_prefix_len() && number(own.addr()) == number(own.network()) + 1
         };
-        let routable = self.addresses.iter().filter(|own| self.routable_addresses().any(|a| a == own.addr()));
-        let is_fake = |own: &IpNet| own.addr().is_ipv4() && Addresses::fake().contains(own.addr());
-        self.kind == LinkKind::Tunnel && routable.into_iter().any(|own| is_first(own) || is_fake(own))
+        let is_routable = |own: &IpNet| self.routable_addresses().any(|address| address == own.addr());
+        let own = self.addresses.iter().copied().filter(|_| self.kind == LinkKind::Tunnel);
+        own.filter(is_routable).filter(move |own| {
+            is_first(own) || Addresses::fake().contains(own.addr()) && own.addr().is_ipv4()
+        })
     }
 
     /// A tun device that translates to IPv6, and so leads straight to the ISP.

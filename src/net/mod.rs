@@ -4,10 +4,12 @@ mod address;
 mod country;
 mod endpoint;
 mod interface;
+mod proxy;
 mod ranges;
 
 pub use address::{Addresses, Family, number, parse_address, parse_network, parse_span};
 pub use country::Country;
 pub use endpoint::{Endpoint, Host, HostName, Transport};
 pub use interface::InterfacePattern;
+pub use proxy::{Proxy, ProxyProtocol};
 pub use ranges::Ranges;

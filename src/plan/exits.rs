@@ -2,9 +2,13 @@
 
 use super::HostFacts;
 use crate::geo::{Path, Via};
-use crate::guard::{Exit, Settings};
+use crate::guard::{Exit, ProxyLink, Settings, Vpn};
+use crate::host::sockets::{self, TcpSocket};
 use crate::links::{Link, LinkKind};
-use crate::net::Family;
+use crate::net::{Addresses, Family, Proxy};
+
+/// No VPN gives a client the first address of so small a subnet.
+const WIDEST_OWN_SUBNET: u8 = 28;
 
 impl HostFacts {
     pub fn paths(&self, settings: &Settings) -> Vec<(Exit, Path)> {
@@ -19,13 +23,50 @@ impl HostFacts {
                 paths.push((exit, Path { via: self.via(link, family), family }));
             }
         }
+        for proxy in &settings.vpn.proxies {
+            let Some(listener) = self.listener_of(proxy) else { continue };
+            let exit = Exit { index: Exit::index_of_port(proxy.address.port()), generation: listener.inode };
+            paths.push((exit, Path { via: Via::Port(proxy.clone()), family: Family::V4 }));
+        }
         paths
+    }
+
+    pub fn read_listeners(&mut self, vpn: &Vpn) {
+        let has_a_use = !vpn.proxies.is_empty() || self.tunnels.up().any(Link::may_be_a_proxys);
+        self.listeners = if has_a_use { sockets::all_listeners() } else { Vec::new() };
+    }
+
+    pub fn listener_of(&self, proxy: &Proxy) -> Option<&TcpSocket> {
+        self.listeners.iter().find(|listener| listener.serves(proxy.address))
+    }
+
+    pub fn proxy_links(&self) -> Vec<ProxyLink> {
+        self.tunnels.up().filter_map(|link| self.as_a_proxys(link)).collect()
+    }
+
+    fn as_a_proxys(&self, link: &Link) -> Option<ProxyLink> {
+        let addresses: Vec<_> = link.proxy_addresses().collect();
+        let mut listeners: Vec<_> = self.listeners.iter().map(|listener| listener.local).collect();
+        listeners.retain(|listener| addresses.iter().any(|own| own.addr() == listener.ip()));
+        let is_telling = |own: &ipnet::IpNet| {
+            own.addr().is_ipv4()
+                && (own.prefix_len() >= WIDEST_OWN_SUBNET || Addresses::fake().contains(own.addr()))
+        };
+        let is_proxy = !listeners.is_empty() || addresses.iter().any(is_telling);
+        is_proxy.then_some(ProxyLink { index: link.index, addresses, listeners })
+    }
+
+    pub fn has_proxy_exit(&self, vpn: &Vpn) -> bool {
+        !self.proxy_links().is_empty() || vpn.proxies.iter().any(|proxy| self.listener_of(proxy).is_some())
     }
 
     fn via(&self, link: &Link, family: Family) -> Via {
         let source = link.routable_addresses().find(|&own| Family::of(own) == family);
-        match link.kind {
-            LinkKind::IpsecPolicies => Via::Ipsec(source),
+        match (link.kind, source) {
+            (LinkKind::IpsecPolicies, _) => Via::Ipsec(source),
+            (_, Some(source)) if self.as_a_proxys(link).is_some() => {
+                Via::ProxyLink(link.name.clone(), source)
+            }
             _ => Via::Link(link.name.clone()),
         }
     }

@@ -11,6 +11,7 @@ pub enum Feature {
     Rejections,
     LostSources,
     Ipsec,
+    Redirections,
     GuestReplies,
     Exceptions,
     Monitor,
@@ -34,10 +35,11 @@ pub struct NotInForce {
 }
 
 impl Feature {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Rejections,
         Self::LostSources,
         Self::Ipsec,
+        Self::Redirections,
         Self::GuestReplies,
         Self::Exceptions,
         Self::Monitor,
@@ -50,7 +52,10 @@ impl Feature {
 
     /// Whether it is there because the config asks for it.
     pub fn is_configured(self) -> bool {
-        !matches!(self, Self::Rejections | Self::LostSources | Self::GuestReplies | Self::Monitor)
+        !matches!(
+            self,
+            Self::Rejections | Self::LostSources | Self::Redirections | Self::GuestReplies | Self::Monitor
+        )
     }
 
     pub fn not_in_force(self, cause: &str) -> NotInForce {
@@ -58,6 +63,7 @@ impl Feature {
             Self::Rejections => ("errors for refused programs, which wait instead", "nft_reject_inet"),
             Self::LostSources => ("the check for IPv6 sources that the host has lost", "nft_fib_inet"),
             Self::Ipsec => ("vpn.ipsec", "nft_xfrm"),
+            Self::Redirections => ("the pass for what a proxy client redirects", "nft_ct and nft_fib_inet"),
             Self::GuestReplies => ("the pass for replies to guests", "nft_ct"),
             Self::Exceptions => ("vpn.exceptions", "nft_ct"),
             Self::Monitor => ("the monitor's log of refusals", "nft_log and nft_limit"),

@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use crate::guard::{OtherLink, Settings, Surroundings, Vpn};
+use crate::guard::{OtherLink, ProxyLink, Settings, Surroundings, Vpn};
 use crate::host::dns::Records;
 use crate::host::endpoint_names::{Aliases, Lookups};
 use crate::host::names::{self, AddressBook};
 use crate::host::resolvers::Resolvers;
+use crate::host::sockets::TcpSocket;
 use crate::links::ipsec::{self, Policies};
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
 use crate::net::{Endpoint, Host, HostName, Transport};
@@ -42,6 +43,10 @@ pub struct HostFacts {
     pub history: TunnelHistory,
     /// Read only with `vpn.ipsec`.
     pub policies: Policies,
+    /// Read only where a proxy may be among the exits.
+    pub listeners: Vec<TcpSocket>,
+    /// `Surroundings::fenced`.
+    pub fenced: BTreeSet<SocketAddr>,
     /// What follows from the links alone.
     seen: Surroundings,
     other_subnets: Vec<IpNet>,
@@ -82,6 +87,7 @@ impl HostFacts {
         if vpn.ipsec {
             self.policies = ipsec::policies().await.unwrap_or_default();
         }
+        self.read_listeners(vpn);
     }
 
     /// The policies that make an exit.
@@ -157,6 +163,9 @@ impl HostFacts {
         }
         self.tunnels = tunnels;
         self.gaps = network.gaps;
+        if changed {
+            self.read_listeners(vpn);
+        }
         changed
     }
 
@@ -228,7 +237,7 @@ impl HostFacts {
         Lookups {
             servers: self.outer_resolvers(vpn).into_iter().flat_map(by_each_link).collect(),
             is_vpn_down,
-            has_proxy_link: self.tunnels.up().any(Link::is_a_proxy_clients),
+            has_proxy_link: self.tunnels.up().any(Link::may_be_a_proxys),
             known_aliases: self.aliases.clone(),
         }
     }
@@ -281,7 +290,15 @@ impl HostFacts {
             let aliases = self.aliases.get(name).into_iter().flatten().cloned();
             aliases.chain(self.resolvers.tried_before(name))
         };
+        let proxy_links = self.proxy_links();
+        // A client may redirect every query to its own resolver.
+        let own_addresses = proxy_links.iter().flat_map(|link| &link.addresses);
+        let mut resolvers = self.all_resolvers(vpn);
+        resolvers.extend(own_addresses.map(|own| ProxyLink::peer_of(own.addr())));
         Surroundings {
+            proxy_links,
+            listening_ports: Some(self.listeners.iter().map(|listener| listener.local.port()).collect()),
+            fenced: self.fenced.clone(),
             endpoints: self.endpoints(vpn),
             other_names: vpn
                 .endpoint_names()
@@ -289,7 +306,7 @@ impl HostFacts {
                 .flat_map(asked_on_the_way)
                 .take(MOST_OTHER_NAMES)
                 .collect(),
-            resolvers: self.all_resolvers(vpn),
+            resolvers,
             outer_resolvers: self.outer_resolvers(vpn),
             ..self.seen.clone()
         }

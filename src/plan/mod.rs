@@ -112,6 +112,9 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     if !inputs.has(Feature::GuestReplies) {
         surroundings.to_mut().forwards_nothing = true;
     }
+    if !inputs.has(Feature::Redirections) {
+        surroundings.to_mut().listening_ports = None;
+    }
     guard::ruleset(&settings, &inputs.stance, &surroundings)
 }
 

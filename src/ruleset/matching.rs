@@ -40,6 +40,12 @@ pub enum Match {
     Rate(u32),
     /// The TCP packet that asks for a connection.
     Opening,
+    /// A TCP packet that ends a connection at once.
+    Resetting,
+    /// A TCP packet that accepts a connection.
+    Accepting,
+    /// NAT has given the connection another destination.
+    Redirected,
     /// The link that the packet leaves by is of this kind, as `ip link add` names it.
     OutKind(&'static str),
     /// An IPsec transform is about to encrypt the packet.
@@ -48,6 +54,7 @@ pub enum Match {
     Decrypted,
     /// The source address is not one of this host's.
     ForeignSource,
+    ForeignDestination,
     /// The socket's cgroup is, or lies below, the one with this id at this depth.
     Cgroup {
         id: u64,

@@ -129,12 +129,16 @@ impl Display for Match {
             }
             Self::Label(label) => write!(f, "ct label {label}"),
             Self::Opening => f.write_str("tcp flags & (syn | ack) == syn"),
+            Self::Resetting => f.write_str("tcp flags & rst == rst"),
+            Self::Accepting => f.write_str("tcp flags & (syn | ack) == syn | ack"),
+            Self::Redirected => f.write_str("ct status dnat"),
             Self::Rate(rate) => write!(f, "limit rate {rate}/second burst {rate} packets"),
             Self::NoSyn => f.write_str("tcp flags & syn == 0"),
             Self::OutKind(kind) => write!(f, "meta oifkind \"{kind}\""),
             Self::Encrypted => f.write_str("rt ipsec exists"),
             Self::Decrypted => f.write_str("meta ipsec exists"),
             Self::ForeignSource => f.write_str("fib saddr type != local"),
+            Self::ForeignDestination => f.write_str("fib daddr type != local"),
             Self::Cgroup { level, path, .. } => write!(f, "socket cgroupv2 level {level} \"{path}\""),
             Self::Bytes { offset, bytes } => {
                 let hex = |bytes: &[u8]| bytes.iter().map(|b| format!("{b:02x}")).collect::<String>();

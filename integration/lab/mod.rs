@@ -104,7 +104,7 @@ impl Lab {
             "ip daddr 203.0.113.7 udp dport { 1194, 51820 }",
         ];
         let skipped: String = usual.iter().chain(expected).map(|skip| format!("{skip} accept; ")).collect();
-        self.on_uplink(&skipped)
+        self.on_uplink(&skipped).noting_flows()
     }
 
     /// Counts what reaches the ISP and matches the nft expression.

@@ -40,6 +40,23 @@ impl Counter {
         Self { node, table }
     }
 
+    /// Has `flows` say what was counted, after rules that accept everything else.
+    pub fn noting_flows(self) -> Self {
+        let table = &self.table;
+        for (header, address) in [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")] {
+            self.node.sh(&format!(
+                "nft 'add set {table} {header}s {{ type {address} . {address} . inet_proto . inet_service; flags dynamic; size 16; }}
+                      add rule {table} c add @{header}s {{ {header} saddr . {header} daddr . meta l4proto . th dport }}'"
+            ));
+        }
+        self
+    }
+
+    /// For a failure's message.
+    pub fn flows(&self) -> String {
+        self.node.sh(&format!("nft list table {} | sed -n '/elements/,/}}/p'", self.table))
+    }
+
     pub fn packets(&self) -> u64 {
         let listing = self.node.sh(&format!("nft list table {}", self.table));
         listing.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
@@ -68,7 +85,7 @@ impl Counter {
     #[track_caller]
     pub fn stays_zero(&self, flood: &Flood) {
         flood.goes_on();
-        assert_eq!(self.packets(), 0, "packets got through");
+        assert_eq!(self.packets(), 0, "packets got through\n{}", self.flows());
     }
 }
 

@@ -29,7 +29,8 @@ fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
             let findings = story.guest.findings();
             let foresees = |finding: &Value| finding["check"] == "kernel" && finding["severity"] == "leak";
             assert!(findings.iter().any(foresees), "{findings:#?}");
-            story.guest.sh("dezhban reload");
+            let (succeeded, said) = story.guest.try_sh("dezhban reload");
+            assert!(!succeeded && said.contains("the guard of the new config is in force"), "{said}");
             the_guard_works_without_a_feature(story);
         });
         story.reboot();

@@ -53,7 +53,7 @@ impl Story {
 
     #[track_caller]
     fn nothing_leaked(&self, when: &str) {
-        assert_eq!(self.leaks.packets(), 0, "packets leaked while {when}");
+        assert_eq!(self.leaks.packets(), 0, "packets leaked while {when}\n{}", self.leaks.flows());
     }
 
     pub fn count_leaks_from_here(&mut self) {

@@ -62,11 +62,6 @@ fn the_doctor_finds_each_lock_out_and_leak_before_arming() {
         finds(vpn("exceptions", json!(["dir(in):proto(tcp):local_port(22)"])), &[]);
         drop(session);
 
-        HOST.sh("ip tuntap add tun7 mode tun");
-        finds(
-            polling(json!({ "providers": [], "vpn": { "verifyFirst": true } })),
-            &["leak persistent-tunnel"],
-        );
         lab.guest();
         finds(json!({}), &["warning bridge"]);
         HOST.sh("ip rule del pref 101");
@@ -76,15 +71,16 @@ fn the_doctor_finds_each_lock_out_and_leak_before_arming() {
 }
 
 #[test]
-fn the_doctor_sees_persist_tun_and_a_table_that_is_not_the_intended_one() {
+fn the_doctor_accepts_persist_tun_and_sees_a_table_that_is_not_the_intended_one() {
     sealed(|| {
         let lab = Lab::new();
         let (_server, _tunnel) =
             (lab.openvpn_server(SERVER), lab.openvpn(&format!("--remote {SERVER} --persist-tun")));
         eventually("OpenVPN is connected", || doctor(json!({})) == (0, vec![]));
+        let _geo = Geo::start(lab.vpn, 443, "DE");
         finds(
-            json!({ "blockedCountries": ["IR"], "vpn": { "verifyFirst": true } }),
-            &["leak persistent-tunnel"],
+            polling(json!({ "providers": [format!("https://{GEO}/")], "vpn": { "verifyFirst": true } })),
+            &[],
         );
         let daemon = Daemon::start(&guard(json!({})));
         finds(json!({}), &[]);

@@ -172,12 +172,7 @@ fn is_healthy(story: &Story) {
     let said = guest.sh("runuser -u user dezhban status");
     assert!(said.starts_with("Protected") && !said.contains("next boot"), "{said}");
     let findings = guest.findings();
-    let is_harmless = |finding: &serde_json::Value| {
-        // NetworkManager gives OpenVPN no way to drop its link at a reconnect, and `doctor` says what that costs.
-        finding["severity"] == "info"
-            || finding["severity"] == "warning" && finding["check"] == "persistent-tunnel"
-    };
-    assert!(findings.iter().all(is_harmless), "{findings:#?}");
+    assert!(findings.iter().all(|finding| finding["severity"] == "info"), "{findings:#?}");
 }
 
 fn disconnect(story: &Story) {

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::output::{self, Output};
 use super::{Outcome, status};
 use crate::host::folders::Folders;
-use crate::kernel::{Refusal, Refusals};
+use crate::kernel::{LoggedPacket, PacketLog};
 use crate::plan::LOG_GROUP;
 use crate::state::control::Request;
 use crate::state::{self, Context, Failure, State, Store, timestamp};
@@ -18,7 +18,7 @@ use crate::text::printable;
 pub async fn monitor(out: Output) -> Outcome {
     let (store, mut folders) =
         (Store::from_environment(), Folders::new().cannot("watch the daemon's state")?);
-    let refusals = Refusals::listen(LOG_GROUP).await;
+    let refusals = PacketLog::listen(LOG_GROUP).await;
     let mut refusals = refusals
         .inspect_err(|_| output::warn("refused packets are shown only to root, and to one monitor at a time"))
         .ok();
@@ -71,7 +71,7 @@ fn summary(state: &State) -> Vec<String> {
         .tunnels
         .iter()
         .map(|tunnel| format!("tunnel: {} {}", tunnel.name, if tunnel.up { "up" } else { "down" }));
-    let problems = [&state.lookup_err, &state.config_err, &state.storage_err]
+    let problems = [&state.lookup_err, &state.carrier_err, &state.config_err, &state.storage_err]
         .into_iter()
         .flatten()
         .map(|problem| format!("problem: {problem}"));
@@ -86,7 +86,7 @@ fn summary(state: &State) -> Vec<String> {
         .collect()
 }
 
-fn show(refusal: &Refusal, out: Output) -> Outcome {
+fn show(refusal: &LoggedPacket, out: Output) -> Outcome {
     let interface = refusal
         .link
         .and_then(|link| nix::net::if_::if_indextoname(link).ok())

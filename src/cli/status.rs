@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Outcome;
 use super::output::{self, Output};
 use crate::advice::next_boot::{self, NextBoot};
-use crate::guard::{Mode, Posture};
+use crate::guard::{Mode, Posture, Suspect};
 use crate::state::{Fallback, State, Store, current, time_left};
 use crate::text::{abridged, printable, show_duration};
 
@@ -43,7 +43,7 @@ pub fn headline(state: &State) -> String {
     let carries = state.tunnels.iter().any(|tunnel| tunnel.up && tunnel.passed);
     let has_tunnel = state.tunnels.iter().any(|tunnel| tunnel.up);
     let openings = if state.open.is_empty() { "" } else { ", but for what you have opened" };
-    let meaning = match state.posture {
+    let mut meaning = match state.posture {
         _ if !state.verified => {
             "Unverified: the daemon is not running, and only root can look at the rules".into()
         }
@@ -69,6 +69,12 @@ pub fn headline(state: &State) -> String {
         }
         Some(Posture::Off) | None => format!("NOT PROTECTED (off): {}", state.reason),
     };
+    for Suspect { destination, fix } in state.refusing.iter().filter(|_| state.pid.is_some()) {
+        let _ = write!(
+            meaning,
+            ".\nThe guard is refusing what looks like the VPN's own traffic, to {destination}. If it is, run `{fix}`"
+        );
+    }
     match time_left(state.reverts_at.as_ref()).map(show_duration) {
         Some(_) if state.reverts_to == Some(Fallback::EarlierConfig) && state.pid.is_none() => {
             format!(
@@ -133,7 +139,7 @@ fn details(state: &State) -> String {
     for lacking in &state.not_in_force {
         row("problem", Some(lacking.message.clone()));
     }
-    for problem in [&state.lookup_err, &state.config_err, &state.storage_err] {
+    for problem in [&state.lookup_err, &state.carrier_err, &state.config_err, &state.storage_err] {
         row("problem", problem.clone());
     }
     text

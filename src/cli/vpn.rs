@@ -1,6 +1,7 @@
 //! `vpn`: the servers in the config, changed without editing it by hand.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
@@ -12,7 +13,7 @@ use crate::config::Location;
 use crate::config::edit::Editor;
 use crate::host::vpn_clients;
 use crate::import::Profile;
-use crate::net::Endpoint;
+use crate::net::{Endpoint, Host};
 use crate::state::control::Request;
 use crate::state::records::Unconfirmed;
 use crate::state::{Context, Failure, State, Store};
@@ -36,6 +37,11 @@ pub enum Vpn {
         #[arg(required = true, value_name = "ENDPOINT")]
         endpoints: Vec<Endpoint>,
     },
+    /// Let the host reach this place inside a closed tunnel, as some apps must before anything else passes
+    Inside {
+        /// Like 10.64.0.1:1337/tcp
+        place: Endpoint,
+    },
     /// List the profiles and their servers
     List,
     /// Remove profiles, or entries of vpn.endpoints
@@ -49,6 +55,13 @@ pub fn vpn(command: Vpn, location: &Location, out: Output) -> Outcome {
     let open = || Editor::open(location.path());
     let (editor, shown) = match command {
         Vpn::List => return show(&open()?.profiles(), out),
+        Vpn::Inside { place } => {
+            let (editor, line) = (open()?, filter_line(&place)?);
+            editor.add("vpn.tunnelExceptions", &line);
+            save(&editor, location)?;
+            return out
+                .report(&json!({ "added": line }), format_args!("Added {line} to vpn.tunnelExceptions.\n"));
+        }
         Vpn::Import { files, dry_run } => {
             let profiles = import(&files)?;
             let shown: Vec<_> = profiles
@@ -94,6 +107,18 @@ pub fn vpn(command: Vpn, location: &Location, out: Output) -> Outcome {
     editor.put_profiles(shown.iter().map(|(name, endpoints)| (name.clone(), json!(endpoints))));
     save(&editor, location)?;
     show(&shown, out)
+}
+
+fn filter_line(place: &Endpoint) -> Result<String, Failure> {
+    match (&place.host, place.port, place.transport) {
+        (Host::Address(IpAddr::V4(address)), Some(port), Some(transport)) => {
+            Ok(format!("{address}:{transport}({port})"))
+        }
+        (Host::Address(IpAddr::V6(address)), Some(port), Some(transport)) => {
+            Ok(format!("[{address}]:{transport}({port})"))
+        }
+        _ => Err(Failure::usage("give an address, a port and a protocol, like 10.64.0.1:1337/tcp")),
+    }
 }
 
 /// All of the files or none: a server that is silently missing is a lock-out later.

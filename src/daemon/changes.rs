@@ -226,6 +226,7 @@ impl Daemon {
         self.adopt_config();
         self.adopt_lists(loaded.lists);
         self.locator.forget();
+        self.sightings.forget_suspects();
         self.refresher.hurry();
         self.enforcer.retry_now();
         self.observe();

@@ -12,6 +12,8 @@ use crate::config::Config;
 use crate::geo::{Answer, Outcome, Path, Probe, Via};
 use crate::guard::{Exit, Sample};
 use crate::host::names::AddressBook;
+use crate::host::wireguard;
+use crate::links::Link;
 use crate::net::{Country, Family};
 
 pub type Findings = Vec<((Exit, Path), Outcome)>;
@@ -54,6 +56,7 @@ impl Locator {
         &mut self,
         config: &Config,
         ways: Vec<(Exit, Path)>,
+        tunnels: Vec<Link>,
         direct: Direct,
     ) -> BTreeSet<SocketAddr> {
         let has_proxy = ways.iter().any(|(_, path)| path.via.is_a_proxy());
@@ -69,7 +72,9 @@ impl Locator {
                 }
                 None => probe.locate(&settings, &paths, &blocked, only.as_ref()).await,
             };
-            ways.into_iter().zip(outcomes).collect()
+            let mut findings: Findings = ways.into_iter().zip(outcomes).collect();
+            blame_missing_servers(&mut findings, &tunnels).await;
+            findings
         });
         fenced
     }
@@ -122,5 +127,18 @@ impl Locator {
             self.error = Some(error);
         }
         samples
+    }
+}
+
+/// NetworkManager can bring WireGuard up before it has resolved the server's name, and then never does.
+async fn blame_missing_servers(findings: &mut Findings, tunnels: &[Link]) {
+    for ((exit, _), outcome) in findings {
+        if let Outcome::Failed(cause) = outcome
+            && let Some(link) = tunnels.iter().find(|link| link.index == exit.index)
+            && let Ok(Some(device)) = wireguard::device(link).await
+            && device.peers.is_empty()
+        {
+            *cause = "WireGuard has no server's address to send to; connect the VPN again".into();
+        }
     }
 }

@@ -14,6 +14,7 @@ mod log;
 mod other_exits;
 mod report;
 mod requests;
+mod sightings;
 mod start;
 mod systemd;
 mod takeover;
@@ -37,13 +38,15 @@ use self::file_watcher::FileWatcher;
 use self::listener::{Call, Listener};
 use self::locator::{Direct, Findings, Locator};
 use self::other_exits::{Found, OtherExits};
+use self::sightings::Sightings;
 pub use self::start::{Options, run};
 use self::systemd::{Notice, notify};
 use self::takeover::ActiveConfig;
 use self::trial::Trial;
 use crate::config::Location;
-use crate::guard::{Effect, Event, Exit, Machine, Moment, Stance};
+use crate::guard::{Effect, Event, Exit, Lookout, Machine, Moment, Stance};
 use crate::host::accounts::AccountBook;
+use crate::kernel::LoggedPacket;
 use crate::links::Network;
 use crate::plan::{self, HostFacts};
 use crate::state::{Publisher, RecordWriter};
@@ -62,6 +65,9 @@ struct Daemon {
     unconfirmed: records::Unconfirmed,
     machine: Machine,
     exits: BTreeSet<Exit>,
+    /// What the machine was last told.
+    has_proxy_exit: bool,
+    sightings: Sightings,
     network: watch::Receiver<Network>,
     host: HostFacts,
     other_exits: OtherExits,
@@ -113,6 +119,7 @@ impl Daemon {
             tokio::select! {
                 Ok(()) = self.network.changed() => self.observe(),
                 found = self.other_exits.changed() => self.found(found),
+                packets = self.sightings.next() => self.sighted(&packets),
                 findings = self.locator.finished() => self.located(&findings),
                 news = self.refresher.news() => self.refreshed(news),
                 disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
@@ -138,12 +145,31 @@ impl Daemon {
 
     fn located(&mut self, findings: &Findings) {
         self.host.fenced.clear();
+        // A carrier that came during the lookup must be known before its answer is.
+        let packets = self.sightings.backlog();
+        self.sighted(&packets);
         let samples = self.locator.record(findings, &self.active.config.guard.policy.blocked_countries);
         if let Some(publisher) = &mut self.publisher {
             publisher.touch();
         }
         self.tell(Event::Located(samples));
+        self.note_proxies();
         self.has_garbage = true;
+    }
+
+    fn sighted(&mut self, packets: &[LoggedPacket]) {
+        for packet in packets {
+            if let Some(event) = self.sightings.record(packet, clock::now()) {
+                self.tell(event);
+            }
+        }
+    }
+
+    fn note_proxies(&mut self) {
+        let has_proxy_exit = self.host.has_proxy_exit(&self.active.config.guard.vpn);
+        if std::mem::replace(&mut self.has_proxy_exit, has_proxy_exit) != has_proxy_exit {
+            self.tell(Event::Proxied(has_proxy_exit));
+        }
     }
 
     fn found(&mut self, found: Found) {
@@ -201,8 +227,8 @@ impl Daemon {
         self.host.read_listeners(&config.guard.vpn);
         let paths = self.locator.complete(self.host.paths(&config.guard));
         let is_open = config.guard.vpn.may_let_a_proxy_out() || self.machine.paused_until().is_some();
-        self.host.fenced =
-            self.locator.start(config, paths, if is_open { Direct::Possible } else { Direct::Refused });
+        let direct = if is_open { Direct::Possible } else { Direct::Refused };
+        self.host.fenced = self.locator.start(config, paths, self.host.tunnels.links.clone(), direct);
     }
 
     fn observe(&mut self) {
@@ -220,6 +246,7 @@ impl Daemon {
         if changed {
             self.refresher.hurry();
         }
+        self.note_proxies();
     }
 
     /// Brings the kernel, then the reports, then the disk into line. Returns when to wake.
@@ -234,6 +261,7 @@ impl Daemon {
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
             .then(|| self.refresher.tend(config, &mut self.host, vpn_works, now));
 
+        let forget_at = self.sightings.forget_old(now);
         let sweep_at = self.bans.sweep(now);
         self.enforce(now);
         self.report();
@@ -252,6 +280,7 @@ impl Daemon {
             self.enforcer.wake_at(),
             storage_retry,
             sweep_at,
+            forget_at,
         ]
         .into_iter()
         .flatten()
@@ -285,6 +314,11 @@ impl Daemon {
             reverts_at: self.machine.reverts_at().map(|at| self.clock.wall(at)),
             refused: self.machine.refused(leads_everywhere),
             outer_tunnels: self.machine.outer_tunnels(),
+            held: self.machine.held(),
+            lookout: self.sightings.fault.is_none().then(|| Lookout {
+                carriers: self.machine.carriers().clone(),
+                is_vpn_failing: self.locator.error.is_some(),
+            }),
         }
     }
 

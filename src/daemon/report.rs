@@ -3,7 +3,7 @@
 use tracing::{error, info, warn};
 
 use super::{Daemon, Notice, notify};
-use crate::guard::{Exit, Posture};
+use crate::guard::{Carriage, Exit, Posture};
 use crate::links::{LinkKind, ipsec};
 use crate::state::{Fallback, State, Tunnel, timestamp};
 use crate::text::printable;
@@ -41,6 +41,8 @@ impl Daemon {
             storage_err: self.storage_failure(),
             repairs: self.enforcer.repairs,
             tunnels: self.tunnels(),
+            refusing: if machine.is_off() { Vec::new() } else { self.sightings.suspects() },
+            carrier_err: self.carrier_error(),
             ..State::default()
         };
         let (posture, settings) = (machine.posture(), &self.active.config.guard);
@@ -71,6 +73,16 @@ impl Daemon {
                 ..state
             },
         }
+    }
+
+    fn carrier_error(&self) -> Option<String> {
+        const BUSY: &str = "new flows to the VPN's servers come too often to close the tunnel for each, so until the \
+            tunnel is made anew they only start a check; if one of vpn.clients carries something else, give it \
+            \"carriesVpn\": false";
+        let policy = &self.active.config.guard.policy;
+        let is_busy = self.machine.carriers().carriage == Carriage::Busy && policy.verifies_tunnels();
+        let fault = self.sightings.fault.clone().or(is_busy.then(|| BUSY.into()));
+        fault.filter(|_| policy.guards_vpn && policy.checks_exits())
     }
 
     fn openings(&self) -> Vec<String> {

@@ -9,12 +9,12 @@ use tracing::info;
 
 use super::{
     ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, OtherExits,
-    Refresher, Triggers, clock, loading, log, notify, systemd, takeover,
+    Refresher, Sightings, Triggers, clock, loading, log, notify, systemd, takeover,
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
 use crate::kernel::{Kernel, Object};
-use crate::net::Country;
+use crate::net::{Country, Family};
 use crate::plan::HostFacts;
 use crate::state::records::{Names, Unconfirmed};
 use crate::state::{Context, Failure, Publisher, RecordWriter, State, Store, lock};
@@ -53,6 +53,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Set(guard::PAUSE.into()),
                 Object::Set(guard::VERIFIED.into()),
                 Object::Set(guard::REFUSED.into()),
+                Object::Set(guard::known_flows(Family::V4).0),
+                Object::Set(guard::known_flows(Family::V6).0),
             ];
             let tables = kernel.read(&|object| stance.contains(object)).cannot("read the rules")?;
             unconfirmed = takeover::load_or_default(Some(store));
@@ -117,6 +119,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         changes: Changes::default(),
         trial: None,
         unconfirmed,
+        has_proxy_exit: false,
+        sightings: if options.dry_run { Sightings::default() } else { Sightings::listen().await },
         other_exits: OtherExits::default(),
         refresher: Refresher::default(),
         state: State::default(),

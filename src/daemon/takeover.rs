@@ -1,12 +1,14 @@
 //! What a starting daemon takes over. Wherever the evidence is missing or disagrees, it takes the closed side.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tracing::{error, warn};
 
 use crate::config::{Config, Depth, Location, Source};
-use crate::guard::{self, Policy, Resumed, Verdict};
+use crate::guard::{self, Flow, Policy, Resumed, Verdict};
 use crate::kernel::Held;
+use crate::net::Family;
 use crate::state::records::{self, Switch, Unconfirmed};
 use crate::state::{Record, Store};
 use crate::text::Diagnostic;
@@ -116,7 +118,14 @@ pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
         pause_left: by_clock.min(by_kernel),
         refused: table.iter().flat_map(|table| table.indexes(guard::REFUSED)).collect(),
         verified: table.iter().flat_map(|table| table.indexes(guard::VERIFIED)).collect(),
+        carriers: table.map(known_flows).unwrap_or_default(),
     }
+}
+
+fn known_flows(table: &Held) -> BTreeSet<Flow> {
+    let sets = Family::BOTH.map(guard::known_flows);
+    let keys = sets.iter().flat_map(|(set, kinds)| table.joined_keys(set, kinds));
+    keys.filter_map(|key| Flow::from_key(&key)).collect()
 }
 
 /// A record that only saves learning something again.

@@ -60,6 +60,10 @@ struct Standing {
     answered_last: bool,
     allowed_in_a_row: u32,
     verified: bool,
+    /// It was verified until a new carrier came, and has not been read as forbidden since.
+    held: bool,
+    /// Its last answer was allowed, which a new carrier does not undo: that may be an inner tunnel's.
+    may_carry: bool,
     /// The blocked country that it was read in. Only its own answers take that back, and silence does not.
     forbidden: Option<Country>,
     /// The guard has closed because of it, and it has not had enough allowed readings since.
@@ -79,13 +83,23 @@ pub struct Judge {
     last_asked: Option<Moment>,
     /// The lookup under way began before the latest hint.
     outdated: bool,
+    /// It began before the latest carrier, so its answer may be the old exit's.
+    stale: bool,
 }
 
 impl Judge {
     pub fn new(verdict: Verdict, policy: &Policy, now: Moment) -> Self {
         let exits = BTreeMap::new();
-        let mut judge =
-            Self { verdict, exits, streak: 0, hurried: true, due: None, last_asked: None, outdated: false };
+        let mut judge = Self {
+            verdict,
+            exits,
+            streak: 0,
+            hurried: true,
+            due: None,
+            last_asked: None,
+            outdated: false,
+            stale: false,
+        };
         judge.adopt(policy, now);
         judge
     }
@@ -123,13 +137,23 @@ impl Judge {
         self.exits.iter().filter(is_refused).map(|(exit, _)| exit.index).collect()
     }
 
-    /// While the guard is closed: the allowed exits, through which another tunnel may have to run to be read.
+    pub fn held(&self) -> BTreeSet<u32> {
+        self.exits.iter().filter(|(_, standing)| standing.held).map(|(exit, _)| exit.index).collect()
+    }
+
+    /// The closed but allowed exits, through which another tunnel may have to run to be read.
     pub fn outer_tunnels(&self) -> BTreeSet<u32> {
-        if self.verdict == Verdict::Allowed || self.exits.len() < 2 {
-            return BTreeSet::new();
-        }
-        let allowed = self.exits.iter().filter(|(_, standing)| standing.allowed_in_a_row > 0);
-        allowed.map(|(exit, _)| exit.index).collect()
+        let is_closed = |standing: &Standing| self.verdict != Verdict::Allowed || standing.held;
+        let outer = self.exits.iter().filter(|(_, standing)| standing.may_carry && is_closed(standing));
+        outer.filter(|_| self.exits.len() > 1).map(|(exit, _)| exit.index).collect()
+    }
+
+    pub fn exit_count(&self) -> usize {
+        self.exits.len()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        !self.hurried
     }
 
     pub fn has_forbidden_exit(&self) -> bool {
@@ -149,6 +173,7 @@ impl Judge {
         self.due = None;
         self.last_asked = Some(now);
         self.outdated = false;
+        self.stale = false;
     }
 
     /// In place of the lookup under way, if there is one.
@@ -174,7 +199,8 @@ impl Judge {
             self.streak = 0;
         }
         for standing in self.exits.values_mut() {
-            standing.allowed_in_a_row = 0;
+            standing.forget_allowed_readings();
+            standing.held &= policy.verifies_tunnels();
             if !policy.sealed {
                 standing.forbidden.take_if(|country| !policy.blocked_countries.contains(country));
                 standing.refused &=
@@ -228,7 +254,36 @@ impl Judge {
         self.due = self.due.map(|due| due.min(soonest));
     }
 
+    /// A new carrier has come, and nothing tells which exit it belongs to.
+    pub fn moved(&mut self, policy: &Policy, now: Moment) {
+        for standing in self.exits.values_mut() {
+            standing.held |= std::mem::take(&mut standing.verified) && policy.verifies_tunnels();
+            standing.allowed_in_a_row = 0;
+        }
+        if self.verdict != Verdict::Allowed {
+            self.streak = 0;
+        }
+        self.hint(now);
+        self.stale = self.is_asking();
+        let soonest = self.last_asked.map_or(now, |asked| now.max(asked + RETRY));
+        self.due = self.due.map(|due| due.min(soonest));
+    }
+
     pub fn read(&mut self, samples: &[(Exit, Sample)], policy: &Policy, now: Moment) {
+        let is_old_news =
+            |sample: &Sample| self.stale && summarise(&[*sample], policy) == Some(Verdict::Allowed);
+        let has_old_news = samples.iter().any(|(_, sample)| is_old_news(sample));
+        let fresh = |&(exit, sample): &(Exit, Sample)| {
+            (exit, if is_old_news(&sample) { Sample::Deferred } else { sample })
+        };
+        let samples: Vec<_> = samples.iter().map(fresh).collect();
+        self.weigh(&samples, policy, now);
+        if has_old_news {
+            self.due = Some(now);
+        }
+    }
+
+    fn weigh(&mut self, samples: &[(Exit, Sample)], policy: &Policy, now: Moment) {
         let (is_closed, mut on_its_way) = (self.verdict != Verdict::Allowed, false);
         // The country of an exit that was forbidden and has not answered now, and whether it was asked.
         let mut silent = None;
@@ -262,6 +317,7 @@ impl Judge {
             self.count(reading, policy);
         }
 
+        self.hurried |= matches!(found, Some(Verdict::Forbidden(_))) && !is_closed;
         let unsettled = reading.is_some() && self.streak > 0;
         let answered = matches!(found, Some(Verdict::Allowed | Verdict::Forbidden(_)));
         if answered && !unsettled && !waiting && !self.outdated {
@@ -294,7 +350,8 @@ impl Judge {
             if reading != Verdict::Allowed {
                 for standing in self.exits.values_mut() {
                     standing.verified = false;
-                    standing.allowed_in_a_row = 0;
+                    standing.held = false;
+                    standing.forget_allowed_readings();
                     standing.refused |= reading == Verdict::Unknown || standing.forbidden.is_some();
                 }
             }
@@ -303,6 +360,11 @@ impl Judge {
 }
 
 impl Standing {
+    fn forget_allowed_readings(&mut self) {
+        self.allowed_in_a_row = 0;
+        self.may_carry = false;
+    }
+
     fn read(&mut self, found: Option<Verdict>, policy: &Policy, now: Moment) {
         self.grace_until = self.grace_until.filter(|&until| now < until);
         let Some(found) = found else { return };
@@ -312,11 +374,13 @@ impl Standing {
         }
         if found == Verdict::Allowed {
             self.allowed_in_a_row = self.allowed_in_a_row.saturating_add(1);
+            self.may_carry = true;
         } else if self.answered_last || policy.fail_closed {
-            self.allowed_in_a_row = 0;
+            self.forget_allowed_readings();
         }
         if self.allowed_in_a_row >= policy.hysteresis {
             self.verified = true;
+            self.held = false;
             self.refused = false;
         }
         match found {

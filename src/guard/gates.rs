@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use super::lookout;
 use super::passes::servers;
 use super::{Exit, Passage, Stance, Surroundings, Vpn};
 use crate::net::{Family, InterfacePattern};
@@ -53,6 +54,13 @@ impl<'a> Gates<'a> {
         for rule in &mut rules {
             rule.matches.push(condition.clone());
         }
+        self.unless_held(rules)
+    }
+
+    fn unless_held(&self, mut rules: Vec<Rule>) -> Vec<Rule> {
+        for rule in &mut rules {
+            rule.matches.extend(lookout::not_held(self.stance));
+        }
         rules
     }
 
@@ -68,7 +76,24 @@ impl<'a> Gates<'a> {
         let mut rules =
             self.on_open_links(Field::OutName, Field::OutIndex, &Verdict::Accept, "through the tunnel");
         if self.stance.passes(Exit::IPSEC) {
-            rules.extend(self.on_policies(&Verdict::Accept, "encrypted for an endpoint"));
+            rules.extend(self.unless_held(self.on_policies(&Verdict::Accept, "encrypted for an endpoint")));
+        }
+        rules
+    }
+
+    /// They are dropped and not rejected, so that connections outlast the check.
+    pub fn entering_held_ones(&self, table: &mut Ruleset) -> Vec<Rule> {
+        const COMMENT: &str = "its exit is being checked again";
+        let (held, mut rules) = (&self.stance.held, Vec::new());
+        if !held.is_empty() {
+            rules.push(Rule::new(
+                [Field::OutIndex.within(table.add_set("held", links(held)))],
+                Verdict::Drop,
+                COMMENT,
+            ));
+        }
+        if held.contains(&Exit::IPSEC) {
+            rules.extend(self.on_policies(&Verdict::Drop, COMMENT));
         }
         rules
     }

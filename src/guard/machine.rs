@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::carriers::{Carriage, Carriers, Flow};
 use super::exits::{Exit, Judge, Sample, Verdict};
 use super::{Mode, Moment, Passage, Policy, Posture};
 
@@ -13,6 +14,12 @@ use super::{Mode, Moment, Passage, Policy, Posture};
 pub enum Event {
     /// The ways out that are up now.
     Exits(BTreeSet<Exit>),
+    /// Whether a proxy is among them now.
+    Proxied(bool),
+    /// The rules have reported an outer flow that they do not know.
+    Carrier(Flow),
+    /// They have reported that they hold the tunnels closed.
+    Held,
     /// An address, a route or a peer changed.
     Hint,
     /// The host was suspended.
@@ -66,6 +73,7 @@ pub struct Resumed {
     pub pause_left: Option<Duration>,
     pub verified: BTreeSet<u32>,
     pub refused: BTreeSet<u32>,
+    pub carriers: BTreeSet<Flow>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +93,7 @@ pub struct Machine {
     manual_block: bool,
     paused_until: Option<Moment>,
     judge: Judge,
+    carriers: Carriers,
 }
 
 impl Machine {
@@ -99,6 +108,7 @@ impl Machine {
             manual_block: resumed.memory.manual_block,
             paused_until: resumed.pause_left.map(|left| now + left.min(policy.pause_max)),
             judge,
+            carriers: Carriers::knowing(resumed.carriers),
             policy,
         };
         if resumed.off {
@@ -112,10 +122,20 @@ impl Machine {
         let mut effects = Vec::new();
         self.expire(now);
         match event {
-            Event::Exits(exits) => self.judge.set_exits(&exits, now),
+            Event::Exits(exits) => {
+                self.judge.set_exits(&exits, now);
+                self.carriers.exits_changed(self.carriers.carriage == Carriage::Proxy);
+            }
+            Event::Proxied(has_proxy) => self.carriers.exits_changed(has_proxy),
+            Event::Carrier(flow) => {
+                if self.carriers.saw(flow, self.judge.exit_count(), now) {
+                    self.judge.moved(&self.policy, now);
+                }
+            }
+            Event::Held => self.take_over_the_hold(now),
             Event::Hint => self.judge.hint(now),
             Event::Woke => self.judge.distrust(now),
-            Event::Located(samples) if self.judge.is_asking() => self.judge.read(&samples, &self.policy, now),
+            Event::Located(samples) if self.judge.is_asking() => self.read(&samples, now),
             Event::Located(_) | Event::Tick => {}
             Event::Policy(policy) => {
                 self.paused_until = self.paused_until.map(|until| until.min(now + policy.pause_max));
@@ -128,6 +148,9 @@ impl Machine {
             Event::Command(command) => effects.extend(self.obey(command, now).err().map(Effect::Refuse)),
         }
         self.expire(now);
+        if self.carriers.take_hint(now) {
+            self.judge.hint(now);
+        }
         if self.lookup_due().is_some_and(|due| due <= now) {
             self.judge.ask(now);
             effects.push(Effect::Locate);
@@ -135,6 +158,22 @@ impl Machine {
             effects.push(Effect::Abandon);
         }
         effects
+    }
+
+    fn read(&mut self, samples: &[(Exit, Sample)], now: Moment) {
+        self.judge.read(samples, &self.policy, now);
+        self.carriers.looked_up(samples.iter().any(|(_, sample)| matches!(sample, Sample::Located(_))), now);
+        if self.judge.is_settled() {
+            self.carriers.settle();
+        }
+    }
+
+    /// If a tunnel still counts as verified, the report of the carrier itself was lost.
+    fn take_over_the_hold(&mut self, now: Moment) {
+        if !self.judge.verified().is_empty() {
+            self.judge.moved(&self.policy, now);
+        }
+        self.carriers.holds_taken += 1;
     }
 
     fn expire(&mut self, now: Moment) {
@@ -185,7 +224,10 @@ impl Machine {
 
     /// When the machine next needs `Event::Tick`.
     pub fn wake_at(&self) -> Option<Moment> {
-        [self.lookup_due(), self.paused_until, self.reverts_at()].into_iter().flatten().min()
+        [self.lookup_due(), self.paused_until, self.reverts_at(), self.carriers.hint_at]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn is_off(&self) -> bool {
@@ -228,6 +270,14 @@ impl Machine {
     /// The closed tunnels through which the endpoints can be reached.
     pub fn outer_tunnels(&self) -> BTreeSet<u32> {
         if self.manual_block { BTreeSet::new() } else { self.judge.outer_tunnels() }
+    }
+
+    pub fn held(&self) -> BTreeSet<u32> {
+        if self.passage() == Passage::Closed { BTreeSet::new() } else { self.judge.held() }
+    }
+
+    pub fn carriers(&self) -> &Carriers {
+        &self.carriers
     }
 
     pub fn mode(&self) -> Mode {

@@ -1,8 +1,10 @@
 //! The kill switch itself: which posture the host is in, and the rules of each. No I/O.
 
+mod carriers;
 mod containment;
 mod exits;
 mod gates;
+mod lookout;
 mod machine;
 #[cfg(test)]
 mod model;
@@ -12,6 +14,7 @@ mod rules;
 mod settings;
 mod stance;
 mod surroundings;
+mod suspects;
 #[cfg(test)]
 mod tests;
 
@@ -21,14 +24,17 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::carriers::{Carriage, Flow};
 pub use self::exits::{Exit, Sample, Verdict};
 pub use self::gates::{REFUSED, VERIFIED};
+pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::passes::PROBE_MARK;
 pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::stance::Stance;
 pub use self::surroundings::{LocalRoute, OtherLink, ProxyLink, Surroundings};
+pub use self::suspects::Suspect;
 
 /// Time since boot, suspend included.
 pub type Moment = Duration;

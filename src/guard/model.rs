@@ -46,7 +46,13 @@ fn random_event(rng: &mut Rng, model: &Model, policy: &Policy, step: u64) -> Eve
                 others.chain((rng.u32(..4) > 0).then_some(Exit { index, generation: step })).collect(),
             )
         }
-        6..8 => Event::Hint,
+        6 => Event::Hint,
+        7 => Event::Carrier(Flow {
+            server: [192, 0, 2, 1].into(),
+            protocol: 17,
+            port: 1,
+            source_port: rng.u16(..3),
+        }),
         8 => Event::Woke,
         9 => Event::Policy(policy.clone()),
         10..18 => Event::Tick,

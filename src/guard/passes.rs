@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -97,12 +98,52 @@ pub fn answers_to_guests(
     sources.into_iter().map(answer).collect()
 }
 
-pub fn clients(vpn: &Vpn) -> Vec<Rule> {
-    let socket = |client: &Client| match *client {
+pub fn is_from(client: &Client) -> Match {
+    match *client {
         Client::Mark(mark) => Field::Mark.is(Value::Mark(mark)),
         Client::User(user) => Field::User.is(Value::Id(user)),
-    };
-    vpn.clients.iter().map(|client| Rule::accept([socket(client)], "a VPN client")).collect()
+    }
+}
+
+pub fn clients(vpn: &Vpn) -> Vec<Rule> {
+    vpn.clients.iter().map(|client| Rule::accept([is_from(client)], "a VPN client")).collect()
+}
+
+/// With offload, the kernel sends OpenVPN's data by the client's socket but without its mark. So the flow of a marked
+/// handshake is remembered for as long as it is in use. These go ahead of `clients`.
+pub fn offloaded(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+    /// The first byte of a client's handshake, with and without tls-crypt-v2.
+    const HANDSHAKES: [u8; 2] = [0x38, 0x50];
+    const LASTS: Duration = Duration::from_secs(600);
+    let is_marked = |client: &&Client| matches!(client, Client::Mark(_));
+    let marks: Vec<_> = vpn.carrying_clients().filter(is_marked).map(is_from).collect();
+    if marks.is_empty() {
+        return Vec::new();
+    }
+    let udp = Some(Transport::Udp);
+    let (mut handshakes, mut data) = (Vec::new(), Vec::new());
+    for family in Family::BOTH {
+        let fields = [Field::Destination(family), Field::DestinationPort(udp), Field::SourcePort(udp)];
+        let kinds = vec![Kind::Address(family), Kind::Port, Kind::Port];
+        let set = table.add_set(family.name("openvpn_flows"), Set::Learnt(kinds, 0));
+        let is_known = Match::joined(&fields, set.clone());
+        let learn = Verdict::Learn { set, parts: fields.map(Into::into).into(), lasts: Some(LASTS) };
+        for first in HANDSHAKES {
+            let handshake = [
+                Field::Family.is(Value::Family(family)),
+                Field::Protocol.is(Value::from(Transport::Udp)),
+                Match::Bytes { offset: 8, bytes: vec![first] },
+            ];
+            handshakes.push(Rule::new(handshake, learn.clone(), "OpenVPN's handshake"));
+        }
+        data.push(Rule::new([is_known.clone()], learn, "still in use"));
+        data.push(Rule::accept([is_known], "OpenVPN's offloaded data"));
+    }
+    table.add_chain("handshakes", handshakes);
+    let mut rules: Vec<_> =
+        marks.into_iter().map(|mark| Rule::new([mark], jump("handshakes"), "a VPN client")).collect();
+    rules.extend(data);
+    rules
 }
 
 pub fn trusted(vpn: &Vpn) -> Vec<Rule> {
@@ -324,7 +365,7 @@ pub fn jump(chain: &str) -> Verdict {
     Verdict::Jump(chain.into())
 }
 
-fn to_port(transport: Transport, port: u16) -> Match {
+pub fn to_port(transport: Transport, port: u16) -> Match {
     Field::DestinationPort(Some(transport)).is(Value::Port(port))
 }
 

@@ -5,7 +5,10 @@
 use super::containment::NOT_TO_ISP;
 use super::gates::{Gates, links};
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, probe, reply};
-use super::{Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, passes, proxies};
+use super::{
+    Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, lookout, passes, proxies,
+    suspects,
+};
 use crate::firewall::Excepted;
 use crate::net::Family;
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
@@ -91,6 +94,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         outer_endpoint_dns,
         paused_lan,
         contained.clone(),
+        passes::offloaded(table, vpn),
         // A client may have its packets rerouted by their mark, and their source put right by a masquerade.
         passes::clients(vpn),
         containment::from_tunnel_addresses(table, around),
@@ -101,6 +105,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::exceptions(table, &vpn.exceptions, Excepted::OnTheUplink),
     ];
     let closed_tunnel = [
+        lookout::report_hold(stance),
         vec![Rule::accept([probe()], "the probe")],
         pause.clone(),
         provider_dns,
@@ -108,6 +113,8 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         proxies::handovers(around),
         inner_tunnels(table, stance, &endpoints),
         passes::exceptions(table, &vpn.tunnel_exceptions, Excepted::InAClosedTunnel),
+        lookout::drop_while_held(stance),
+        gates.entering_held_ones(table),
     ];
     proxies::add_entrances(table, vpn, stance, around, &pause);
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
@@ -121,6 +128,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
         pause,
+        lookout::report_hold(stance),
         gates.entering_any(Verdict::Drop, "a tunnel that is not passed"),
         gates.leaving_any_link(Verdict::Drop, "not a reply from a passed tunnel"),
         endpoints,
@@ -135,6 +143,8 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let passes = BasePasses {
         open: gates.entering_open_ones(),
         encrypted: gates.encrypted_by_a_link(),
+        watch: lookout::watch(table, settings, stance, around),
+        suspects: suspects::report(table, settings, stance, &gates, around),
         not_to_isp,
         replies: gates.leaving_open_links(jump("from_tunnel"), "out of the tunnel"),
         answers,
@@ -175,6 +185,9 @@ struct BasePasses {
     open: Vec<Rule>,
     /// For postrouting alone.
     encrypted: Vec<Rule>,
+    watch: lookout::Watch,
+    /// For what is about to be refused.
+    suspects: Vec<Rule>,
     /// Not for postrouting, where an in-kernel tunnel's outer packets seem to have come in by that tunnel.
     not_to_isp: Vec<Rule>,
     /// For guests, from where `open` leads.
@@ -185,7 +198,7 @@ struct BasePasses {
 
 /// The only chains that a change of posture rewrites. Nearly every packet is done at their first rule.
 fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around: &Surroundings) {
-    let BasePasses { open, encrypted, not_to_isp, replies, answers } = passes;
+    let BasePasses { open, encrypted, watch, suspects, not_to_isp, replies, answers } = passes;
     let loopback = vec![Rule::accept([Field::OutIndex.is(Value::Loopback)], "loopback")];
     let local = vec![Rule::new([], jump("local"), "what else the host may send")];
     let refusal = refusal(posture);
@@ -201,7 +214,8 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     let lost = vec![Rule::drop_lost_source("from an address that the host no longer has")];
     let (fence, later) =
         (proxies::fence(table, around, Verdict::Reset), proxies::left_to_later_hooks(around));
-    let output = [open.clone(), loopback.clone(), lost, fence, local.clone(), later, reject];
+    let output =
+        [open.clone(), loopback.clone(), lost, fence, local.clone(), later, suspects.clone(), reject];
     let fence = proxies::fence(table, around, Verdict::Drop);
     table.add_base_chain(OUTPUT, closed(Hook::Output), output.concat());
     table.add_base_chain(
@@ -212,7 +226,20 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     table.add_base_chain(
         "postrouting",
         closed(Hook::Postrouting),
-        [open, loopback, encrypted, replies, fence, local, answers, rerouted].concat(),
+        [
+            watch.first,
+            open,
+            loopback,
+            encrypted,
+            replies,
+            fence,
+            watch.outside_tunnels,
+            local,
+            answers,
+            suspects,
+            rerouted,
+        ]
+        .concat(),
     );
 }
 

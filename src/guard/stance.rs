@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
-use super::{Mode, Passage, Policy};
+use super::{Lookout, Mode, Passage, Policy};
 
 #[derive(Clone, Debug)]
 pub struct Stance {
@@ -15,13 +15,26 @@ pub struct Stance {
     pub refused: BTreeSet<u32>,
     /// By index, the closed tunnels that another tunnel may run through.
     pub outer_tunnels: BTreeSet<u32>,
+    /// By index, the tunnels that were verified until a new carrier came, and are being checked again.
+    pub held: BTreeSet<u32>,
+    /// `None` where no one can listen.
+    pub lookout: Option<Lookout>,
 }
 
 impl Stance {
     /// With no timer running, and nothing known of single tunnels.
     pub fn new(mode: Mode, passage: Passage) -> Self {
-        let (refused, outer_tunnels) = Default::default();
-        Self { mode, passage, paused_until: None, reverts_at: None, refused, outer_tunnels }
+        let (refused, outer_tunnels, held) = Default::default();
+        Self {
+            mode,
+            passage,
+            paused_until: None,
+            reverts_at: None,
+            refused,
+            outer_tunnels,
+            held,
+            lookout: Some(Lookout::default()),
+        }
     }
 
     /// Before any exit has been read.

@@ -14,6 +14,9 @@ pub struct Surroundings {
     pub detected_tunnels: Vec<InterfacePattern>,
     /// An xfrm or a vti link is among the tunnels.
     pub has_ipsec_link: bool,
+    pub has_several_tunnels: bool,
+    /// The endpoints' addresses, and the hosts that have a route round the tunnels.
+    pub likely_servers: BTreeSet<IpAddr>,
     /// By index, the links that are of a tunnel's kind and were found to be something else.
     pub tunnel_lookalikes: BTreeSet<u32>,
     /// Those that tunnels have or had.
@@ -36,6 +39,10 @@ pub struct Surroundings {
     pub wireguard_addresses: BTreeSet<IpAddr>,
     pub forwards_nothing: bool,
     pub proxy_links: Vec<ProxyLink>,
+    /// The families in which such a link leads everywhere.
+    pub proxied_families: BTreeSet<Family>,
+    /// The accounts of their own that proxies listen under.
+    pub proxy_users: BTreeSet<u32>,
     /// The ports that a proxy's link may have connections redirected to. `None` if the kernel cannot tell those.
     pub listening_ports: Option<BTreeSet<u16>>,
     /// While a proxy is being located: the geo providers.

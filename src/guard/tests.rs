@@ -66,13 +66,13 @@ impl Story {
 }
 
 #[test]
-fn a_new_link_is_judged_back_to_back_and_a_settled_one_a_poll_apart() {
+fn a_first_forbidden_reading_is_followed_at_once_and_the_way_back_takes_its_polls() {
     assert_eq!(
         Story::with_new_tunnel(refusing_iran()).time_until(located("IR"), Posture::FullBlock),
         Duration::ZERO
     );
     let mut story = Story::settled();
-    assert_eq!(story.time_until(located("IR"), Posture::FullBlock), POLL * 3);
+    assert_eq!(story.time_until(located("IR"), Posture::FullBlock), POLL);
     assert_eq!(story.time_until(located("DE"), Posture::Guard), POLL * 3);
 }
 
@@ -215,4 +215,48 @@ fn a_silent_successor_is_not_said_to_be_in_the_forbidden_country() {
     story.tell(Event::Exits([OTHER].into()));
     story.answer_both(60, Sample::Failed, Sample::Failed);
     assert!(story.machine.reason().contains("was in IR") && story.machine.posture() == Posture::FullBlock);
+}
+
+fn carrier(server: u8) -> Event {
+    Event::Carrier(Flow { server: [192, 0, 2, server].into(), protocol: 17, port: 1194, source_port: 7 })
+}
+
+fn verified_story() -> Story {
+    let mut story = Story::with_new_tunnel(Policy { verify_first: true, ..refusing_iran() });
+    (0..3).for_each(|_| story.answer(located("DE")));
+    story
+}
+
+#[test]
+fn an_answer_that_was_asked_for_before_a_new_carrier_verifies_nothing() {
+    let mut story = verified_story();
+    story.await_lookup();
+    story.tell(carrier(1));
+    story.tell(Event::Located(vec![(TUNNEL, located("DE"))]));
+    let start = story.now;
+    for _ in 0..3 {
+        assert_eq!(
+            (story.machine.passage(), story.machine.held()),
+            (Passage::Verified([].into()), [7].into())
+        );
+        story.answer(located("DE"));
+    }
+    assert_eq!((story.machine.passage(), story.now), (Passage::Verified([7].into()), start));
+}
+
+#[test]
+fn a_hold_whose_carrier_was_not_reported_is_checked_all_the_same() {
+    let mut story = verified_story();
+    story.tell(Event::Held);
+    assert_eq!(story.machine.passage(), Passage::Verified([].into()));
+    assert!(story.time_until(located("IR"), Posture::FullBlock) < Duration::from_secs(1));
+}
+
+#[test]
+fn a_proxys_other_server_starts_a_check_and_closes_nothing() {
+    let mut story = verified_story();
+    story.tell(Event::Proxied(true));
+    story.tell(carrier(1));
+    assert_eq!(story.machine.passage(), Passage::Verified([7].into()));
+    assert!(story.time_until(located("IR"), Posture::FullBlock) < Duration::from_secs(2));
 }

@@ -26,9 +26,6 @@ pub struct Profile {
     /// The link that the client makes, if the file says.
     #[serde(skip)]
     pub link: Option<String>,
-    /// The client keeps its link while it reconnects.
-    #[serde(skip)]
-    pub keeps_link: bool,
     #[serde(skip)]
     pub warnings: Vec<Diagnostic>,
 }

@@ -99,7 +99,6 @@ pub(super) fn read(text: &str, draft: &mut Draft) -> Read {
                 draft.profile.link =
                     Some(if matches!(name, "tun" | "tap") { format!("{name}*") } else { name.into() })
             }
-            ["persist-tun", ..] => draft.profile.keeps_link = true,
             ["remote-random-hostname", ..] => {
                 draft.warn(line, "random host names cannot be resolved in advance; remove this line")
             }

@@ -57,7 +57,9 @@ impl<'a> Delta<'a> {
             match old.sets.get(name) {
                 None => delta.sets.push((name, set, Was::Absent)),
                 Some(old) if Definition::of(old) != Definition::of(set) => return None,
-                Some(old) if old != set && !set.is_kept() => delta.sets.push((name, set, Was::Known(old))),
+                Some(old) if old != set && (!set.is_kept() || matches!(set, Set::Learnt(..))) => {
+                    delta.sets.push((name, set, Was::Known(old)))
+                }
                 Some(_) => {}
             }
         }

@@ -21,6 +21,7 @@ impl Definition {
             Set::Keys(..) => SetFlags::empty(),
             Set::Timed(..) | Set::KeptTimed(_) => SetFlags::Timeout,
             Set::Ranges(..) | Set::KeptRanges(_) => SetFlags::Interval,
+            Set::Learnt(..) => SetFlags::Timeout | SetFlags::Eval,
         };
         let key_length = match set.kinds() {
             [kind] => kind.length(),
@@ -38,7 +39,7 @@ impl Definition {
 /// The note by which `nft` knows to list keys that are in the host's byte order.
 pub fn byte_order_note(set: &Set) -> Vec<u8> {
     let order: u32 = match set.kinds() {
-        [Kind::Interface] => 1,
+        [Kind::Interface | Kind::Mark] => 1,
         [_] => 2,
         _ => 0,
     };
@@ -52,6 +53,7 @@ fn type_number(kind: Kind) -> u32 {
         Kind::Address(family) => family.pick(7, 8),
         Kind::Protocol => 12,
         Kind::Port => 13,
+        Kind::Mark => 19,
         Kind::Interface => 20,
         Kind::IcmpType(family) => family.pick(14, 29),
         Kind::IcmpCode(family) => family.pick(32, 33),
@@ -82,6 +84,20 @@ impl Element {
         }
         Self { key: bytes, ends_range: false, time_left: None }
     }
+
+    /// Undoes `of`, for a key of several parts that are all in the packet.
+    pub fn joined_key(&self, kinds: &[Kind]) -> Option<Key> {
+        let mut rest = self.key.as_slice();
+        let part =
+            |kind: &Kind| {
+                let (slots, after) = rest.split_at_checked(kind.length().next_multiple_of(4))?;
+                rest = after;
+                Some(kind.value(
+                    slots[..kind.length()].iter().fold(0, |number, &byte| number << 8 | u128::from(byte)),
+                ))
+            };
+        kinds.iter().map(part).collect()
+    }
 }
 
 /// Whether a set's elements are read back. Listing a set takes the kernel time that grows with the square of
@@ -94,7 +110,7 @@ pub fn is_listed(set: &Set) -> bool {
 pub fn elements(set: &Set) -> Box<dyn Iterator<Item = Element> + '_> {
     match set {
         Set::Keys(_, keys) => Box::new(keys.iter().map(Element::of)),
-        Set::KeptRanges(_) | Set::KeptTimed(_) => Box::new(std::iter::empty()),
+        Set::KeptRanges(_) | Set::KeptTimed(_) | Set::Learnt(..) => Box::new(std::iter::empty()),
         Set::Timed(_, keys) => {
             let now = SystemTime::now();
             Box::new(

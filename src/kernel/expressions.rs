@@ -1,7 +1,7 @@
 //! Lowers a rule to the kernel's expressions, the way `nft` does, so that it lists the way it prints.
 
 use std::net::IpAddr;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use netlink_packet_core::DefaultNla;
 use netlink_packet_netfilter::nftables::{
@@ -14,7 +14,7 @@ use rustables::expr::{
 use rustables::{ProtocolFamily, sys};
 
 use crate::net::{Family, Transport};
-use crate::ruleset::{Field, Match, Operand, Rule, Value, Verdict};
+use crate::ruleset::{Field, Match, Operand, Part, Rule, Value, Verdict};
 
 /// An expression that `rustables` cannot encode.
 pub type Extra = ListAttribute<ExpressionAttribute>;
@@ -82,17 +82,7 @@ impl Program {
         match matched {
             Match::Is { field, negated, operand } => self.compare(*field, *negated, operand),
             Match::In { parts, negated, set } => {
-                for part in parts {
-                    self.require(part.field);
-                }
-                let mut slot = 0;
-                for part in parts {
-                    let filled = self.load(source(part.field), slot);
-                    if let Some(mask) = part.mask {
-                        self.mask_at(slot, bytes_of(mask));
-                    }
-                    slot += filled;
-                }
+                self.load_joined(parts);
                 if *negated {
                     let name = DefaultNla::new(sys::NFTA_LOOKUP_SET, format!("{set}\0").into());
                     let flags = number(sys::NFTA_LOOKUP_FLAGS, sys::NFT_LOOKUP_F_INV);
@@ -155,6 +145,37 @@ impl Program {
             Match::Before(time) => self.compare_time(CmpOp::Lt, *time),
             Match::Since(time) => self.compare_time(CmpOp::Gte, *time),
         }
+    }
+
+    fn load_joined(&mut self, parts: &[Part]) {
+        for part in parts {
+            self.require(part.field);
+        }
+        let mut slot = 0;
+        for part in parts {
+            let filled = self.load(source(part.field), slot);
+            if let Some(mask) = part.mask {
+                self.mask_at(slot, bytes_of(mask));
+            }
+            slot += filled;
+        }
+    }
+
+    fn learn(&mut self, set: &str, parts: &[Part], lasts: Option<Duration>) {
+        self.load_joined(parts);
+        let operation = if lasts.is_some() { sys::NFT_DYNSET_OP_UPDATE } else { sys::NFT_DYNSET_OP_ADD };
+        let mut attributes = vec![
+            DefaultNla::new(sys::NFTA_DYNSET_SET_NAME, format!("{set}\0").into()),
+            number(sys::NFTA_DYNSET_OP, operation),
+            number(sys::NFTA_DYNSET_SREG_KEY, REGISTER),
+        ];
+        if let Some(time) = lasts {
+            attributes.push(DefaultNla::new(
+                sys::NFTA_DYNSET_TIMEOUT,
+                (time.as_millis() as u64).to_be_bytes().into(),
+            ));
+        }
+        self.push_raw("dynset", attributes);
     }
 
     fn tcp_flags(&mut self, mask: u8, flags: u8) {
@@ -315,6 +336,7 @@ impl Program {
             Verdict::Jump(chain) => VerdictKind::Jump { chain: chain.clone() },
             Verdict::Goto(chain) | Verdict::Refuse(chain) => VerdictKind::Goto { chain: chain.clone() },
             Verdict::Log(group) => return self.push(Log::default().with_group(*group).with_prefix(comment)),
+            Verdict::Learn { set, parts, lasts } => return self.learn(set, parts, *lasts),
             Verdict::Label(label) => {
                 self.push(Immediate::new_data(label_bits(&[*label]).into(), Register::Reg1));
                 return self.push_extra(

@@ -15,6 +15,7 @@ use rustables::sys;
 use super::batch::{about_elements, request};
 use super::elements::{Definition, Element};
 use super::socket::{Socket, attributes, find, find_text, find_u32};
+use crate::ruleset::{Key, Kind};
 
 /// Newer than the oldest headers that this builds against.
 const NFTA_TABLE_OWNER: u16 = 7;
@@ -133,6 +134,10 @@ impl Held {
     pub fn indexes(&self, set: &str) -> impl Iterator<Item = u32> {
         self.elements(set)
             .filter_map(|element| element.key.as_slice().try_into().ok().map(u32::from_ne_bytes))
+    }
+
+    pub fn joined_keys(&self, set: &str, kinds: &[Kind]) -> Vec<Key> {
+        self.elements(set).filter_map(|element| element.joined_key(kinds)).collect()
     }
 
     /// How long until a timed set is empty. A member with no timeout is there for ever.

@@ -8,7 +8,7 @@ mod elements;
 mod expressions;
 mod held;
 mod neighbours;
-mod refusals;
+mod packet_log;
 mod socket;
 mod watch;
 
@@ -24,7 +24,7 @@ pub use self::commit::Commit;
 use self::delta::{Delta, UnreadSets};
 use self::elements::{Element, is_listed};
 pub use self::held::{Held, Object};
-pub use self::refusals::{Refusal, Refusals};
+pub use self::packet_log::{LoggedPacket, PacketLog};
 use self::socket::Socket;
 pub use self::watch::{Disturbance, Watch};
 use crate::ruleset::{Key, Ruleset, TABLE};

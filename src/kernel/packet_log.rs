@@ -1,4 +1,4 @@
-//! Receives the refused packets that the rules copy to an nflog group.
+//! Receives the packets that the rules copy to an nflog group.
 
 use std::io;
 use std::net::IpAddr;
@@ -20,21 +20,23 @@ const USER: u16 = 11;
 const COPIED: u32 = 64;
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Refusal {
+pub struct LoggedPacket {
     pub rule: String,
     pub protocol: u8,
     pub source: IpAddr,
     pub destination: IpAddr,
     pub port: Option<u16>,
+    #[serde(skip)]
+    pub source_port: Option<u16>,
     pub user: Option<u32>,
     /// The index of the link that it was to leave by, or else of the one that it came in on.
     #[serde(skip)]
     pub link: Option<u32>,
 }
 
-pub struct Refusals(TokioSocket);
+pub struct PacketLog(TokioSocket);
 
-impl Refusals {
+impl PacketLog {
     /// A group has one listener at a time.
     pub async fn listen(group: u16) -> io::Result<Self> {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
@@ -54,13 +56,22 @@ impl Refusals {
         Ok(Self(socket))
     }
 
-    pub async fn next(&mut self) -> io::Result<Vec<Refusal>> {
+    /// Those that have arrived, with no waiting.
+    pub fn backlog(&mut self) -> Vec<LoggedPacket> {
+        let datagrams = (0..1000).map_while(|_| self.0.socket_ref().recv_from_full().ok());
+        let packets = |(datagram, _): (Vec<u8>, _)| -> Vec<_> {
+            messages(&datagram).filter_map(|message| parse(body(&message))).collect()
+        };
+        datagrams.flat_map(packets).collect()
+    }
+
+    pub async fn next(&mut self) -> io::Result<Vec<LoggedPacket>> {
         let (datagram, _) = self.0.recv_from_full().await?;
         Ok(messages(&datagram).filter_map(|message| parse(body(&message))).collect())
     }
 }
 
-fn parse(attributes: &[u8]) -> Option<Refusal> {
+fn parse(attributes: &[u8]) -> Option<LoggedPacket> {
     let packet = find(attributes, PAYLOAD)?;
     let v4 = |at: usize| packet.get(at..)?.first_chunk::<4>().copied().map(IpAddr::from);
     let v6 = |at: usize| packet.get(at..)?.first_chunk::<16>().copied().map(IpAddr::from);
@@ -68,14 +79,17 @@ fn parse(attributes: &[u8]) -> Option<Refusal> {
         first if first >> 4 == 4 => (v4(12)?, v4(16)?, packet[9], usize::from(first & 15) * 4),
         _ => (v6(8)?, v6(24)?, packet[6], 40),
     };
-    let port =
-        packet.get(header + 2..).and_then(|rest| rest.first_chunk()).filter(|_| matches!(protocol, 6 | 17));
-    Some(Refusal {
+    let port = |at: usize| {
+        let bytes = packet.get(header + at..)?.first_chunk().filter(|_| matches!(protocol, 6 | 17))?;
+        Some(u16::from_be_bytes(*bytes))
+    };
+    Some(LoggedPacket {
         rule: find_text(attributes, PREFIX),
         protocol,
         source,
         destination,
-        port: port.copied().map(u16::from_be_bytes),
+        port: port(2),
+        source_port: port(0),
         user: find_u32(attributes, USER),
         link: find_u32(attributes, OUT_LINK).or_else(|| find_u32(attributes, IN_LINK)),
     })

@@ -186,15 +186,7 @@ mod tests {
         for (index, &(name, address, routes)) in (2..).zip(links) {
             let address: IpNet = address.parse().unwrap();
             let (kind, addresses) = (LinkKind::Other, [address].into());
-            let link = Link {
-                index,
-                name: name.into(),
-                kind,
-                up: true,
-                generation: 1,
-                addresses,
-                is_persistent: false,
-            };
+            let link = Link { index, name: name.into(), kind, up: true, generation: 1, addresses };
             network.links.insert(index, link);
             for route in routes.iter().copied().chain([address.trunc().to_string().as_str()]) {
                 let destination = route.trim_end_matches(" via").parse().unwrap();

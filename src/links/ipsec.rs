@@ -160,7 +160,6 @@ impl Network {
             up: true,
             generation: generation.finish(),
             addresses: addresses.into_iter().map(IpNet::from).collect(),
-            is_persistent: false,
         };
         self.links.insert(link.index, link);
         self.policies = policies;

@@ -4,11 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_core::Nla;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoTun, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-};
+use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
@@ -41,8 +38,6 @@ pub struct Link {
     /// Changes each time that the link comes up.
     pub generation: u64,
     pub addresses: BTreeSet<IpNet>,
-    /// A tun device that outlives the program that uses it.
-    pub is_persistent: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,7 +137,6 @@ impl Network {
             up: false,
             generation: 0,
             addresses: BTreeSet::new(),
-            is_persistent: false,
         });
         let up = flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
         if up && !link.up {
@@ -150,7 +144,6 @@ impl Network {
             link.generation = self.generations;
         }
         link.up = up;
-        link.is_persistent = is_persistent_tun(message);
         if let Some(name) = name {
             link.name = name;
         }
@@ -204,17 +197,6 @@ fn infos(message: &LinkMessage) -> impl Iterator<Item = &LinkInfo> {
         if let LinkAttribute::LinkInfo(infos) = attribute { Some(infos) } else { None }
     });
     lists.flatten()
-}
-
-fn is_persistent_tun(message: &LinkMessage) -> bool {
-    const IFLA_TUN_PERSIST: u16 = 6;
-    let is_set = |flag: &InfoTun| {
-        let mut value = vec![0; flag.value_len()];
-        flag.emit_value(&mut value);
-        flag.kind() == IFLA_TUN_PERSIST && value != [0]
-    };
-    infos(message)
-        .any(|info| matches!(info, LinkInfo::Data(InfoData::Tun(flags)) if flags.iter().any(is_set)))
 }
 
 fn kind_of(message: &LinkMessage) -> LinkKind {

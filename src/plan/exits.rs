@@ -1,5 +1,7 @@
 //! Which exits the host has now, and the paths over which each is located.
 
+use std::collections::BTreeSet;
+
 use super::HostFacts;
 use crate::geo::{Path, Via};
 use crate::guard::{Exit, ProxyLink, Settings, Vpn};
@@ -54,6 +56,13 @@ impl HostFacts {
         };
         let is_proxy = !listeners.is_empty() || addresses.iter().any(is_telling);
         is_proxy.then_some(ProxyLink { index: link.index, addresses, listeners })
+    }
+
+    /// Root and a person's account have other programs too.
+    pub(super) fn proxy_users(&self, vpn: &Vpn) -> BTreeSet<u32> {
+        let users =
+            vpn.proxies.iter().filter_map(|proxy| self.listener_of(proxy)).map(|listener| listener.user);
+        users.filter(|user| *user != 0 && !(1000..60_000).contains(user)).collect()
     }
 
     pub fn has_proxy_exit(&self, vpn: &Vpn) -> bool {

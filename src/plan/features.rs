@@ -14,6 +14,7 @@ pub enum Feature {
     Redirections,
     GuestReplies,
     Exceptions,
+    Lookout,
     Monitor,
     Bans,
     Access,
@@ -35,13 +36,14 @@ pub struct NotInForce {
 }
 
 impl Feature {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Rejections,
         Self::LostSources,
         Self::Ipsec,
         Self::Redirections,
         Self::GuestReplies,
         Self::Exceptions,
+        Self::Lookout,
         Self::Monitor,
         Self::Bans,
         Self::Access,
@@ -54,7 +56,12 @@ impl Feature {
     pub fn is_configured(self) -> bool {
         !matches!(
             self,
-            Self::Rejections | Self::LostSources | Self::Redirections | Self::GuestReplies | Self::Monitor
+            Self::Rejections
+                | Self::LostSources
+                | Self::Redirections
+                | Self::GuestReplies
+                | Self::Lookout
+                | Self::Monitor
         )
     }
 
@@ -66,6 +73,9 @@ impl Feature {
             Self::Redirections => ("the pass for what a proxy client redirects", "nft_ct and nft_fib_inet"),
             Self::GuestReplies => ("the pass for replies to guests", "nft_ct"),
             Self::Exceptions => ("vpn.exceptions", "nft_ct"),
+            Self::Lookout => {
+                ("noticing a change of server before the next poll", "nft_log, nfnetlink_log and nft_limit")
+            }
             Self::Monitor => ("the monitor's log of refusals", "nft_log and nft_limit"),
             Self::Bans => ("the bans", "memory"),
             Self::Access => ("the access lists", "memory"),

@@ -13,7 +13,7 @@ use crate::host::resolvers::Resolvers;
 use crate::host::sockets::TcpSocket;
 use crate::links::ipsec::{self, Policies};
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
-use crate::net::{Endpoint, Host, HostName, Transport};
+use crate::net::{Endpoint, Family, Host, HostName, Transport};
 
 use ipnet::IpNet;
 
@@ -146,6 +146,7 @@ impl HostFacts {
         self.seen = Surroundings {
             detected_tunnels: tunnels.detected.clone(),
             has_ipsec_link: tunnels.links.iter().any(|link| link.kind == LinkKind::Ipsec),
+            has_several_tunnels: tunnels.up().count() > 1,
             tunnel_lookalikes: others.tunnel_lookalikes(),
             tunnel_addresses: self.history.addresses(&others),
             tunnel_networks: self.history.networks(&others),
@@ -295,11 +296,18 @@ impl HostFacts {
         let own_addresses = proxy_links.iter().flat_map(|link| &link.addresses);
         let mut resolvers = self.all_resolvers(vpn);
         resolvers.extend(own_addresses.map(|own| ProxyLink::peer_of(own.addr())));
+        let endpoints = self.endpoints(vpn);
+        let routed_around = self.tunnels.hosts_routed_around().take(MOST_ROUTED_SERVERS);
+        let is_a_proxys = |index| proxy_links.iter().any(|link| link.index == index);
+        let into_proxies = self.tunnels.default_routes().filter(|route| is_a_proxys(route.link));
         Surroundings {
+            likely_servers: endpoints.iter().map(|endpoint| endpoint.host).chain(routed_around).collect(),
+            proxied_families: into_proxies.map(|route| Family::of(route.destination.addr())).collect(),
+            proxy_users: self.proxy_users(vpn),
             proxy_links,
             listening_ports: Some(self.listeners.iter().map(|listener| listener.local.port()).collect()),
             fenced: self.fenced.clone(),
-            endpoints: self.endpoints(vpn),
+            endpoints,
             other_names: vpn
                 .endpoint_names()
                 .into_iter()

@@ -115,7 +115,11 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     if !inputs.has(Feature::Redirections) {
         surroundings.to_mut().listening_ports = None;
     }
-    guard::ruleset(&settings, &inputs.stance, &surroundings)
+    let mut stance = Cow::Borrowed(&inputs.stance);
+    if !inputs.has(Feature::Lookout) {
+        stance.to_mut().lookout = None;
+    }
+    guard::ruleset(&settings, &stance, &surroundings)
 }
 
 fn firewall(inputs: &Inputs, surroundings: &Surroundings, exemptions: &Ruleset) -> Ruleset {

@@ -181,6 +181,7 @@ pub enum Kind {
     Protocol,
     Port,
     Interface,
+    Mark,
     IcmpType(Family),
     IcmpCode(Family),
 }
@@ -192,7 +193,7 @@ impl Kind {
             Self::Address(family) => family.pick(4, 16),
             Self::Family | Self::Protocol | Self::IcmpType(_) | Self::IcmpCode(_) => 1,
             Self::Port => 2,
-            Self::Interface => 4,
+            Self::Interface | Self::Mark => 4,
         }
     }
 
@@ -206,6 +207,7 @@ impl Kind {
             Self::Protocol => Value::Protocol(number as u8),
             Self::Port => Value::Port(number as u16),
             Self::Interface => Value::Id(number as u32),
+            Self::Mark => Value::Mark(number as u32),
             Self::Family | Self::IcmpType(_) | Self::IcmpCode(_) => Value::Byte(number as u8),
         }
     }

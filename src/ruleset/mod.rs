@@ -7,7 +7,7 @@ mod trace;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 pub use matching::{Field, Kind, Match, Operand, Part, State, Value};
@@ -176,6 +176,8 @@ pub enum Set {
     KeptRanges(Kind),
     /// Timed keys that come and go one by one, apart from the ruleset.
     KeptTimed(Vec<Kind>),
+    /// Rules add its keys. It is emptied whenever the number changes.
+    Learnt(Vec<Kind>, u64),
 }
 
 impl Set {
@@ -195,13 +197,16 @@ impl Set {
 
     pub fn kinds(&self) -> &[Kind] {
         match self {
-            Self::Keys(kinds, _) | Self::Timed(kinds, _) | Self::KeptTimed(kinds) => kinds,
+            Self::Keys(kinds, _)
+            | Self::Timed(kinds, _)
+            | Self::KeptTimed(kinds)
+            | Self::Learnt(kinds, _) => kinds,
             Self::Ranges(kind, _) | Self::KeptRanges(kind) => std::slice::from_ref(kind),
         }
     }
 
     pub fn is_kept(&self) -> bool {
-        matches!(self, Self::KeptRanges(_) | Self::KeptTimed(_))
+        matches!(self, Self::KeptRanges(_) | Self::KeptTimed(_) | Self::Learnt(..))
     }
 }
 
@@ -300,6 +305,12 @@ pub enum Verdict {
     Label(u8),
     /// Copies the packet to an nflog group under the rule's comment, and carries on.
     Log(u16),
+    /// Puts the fields, joined, into a `Set::Learnt`, and carries on. With no time, they stay until it is emptied.
+    Learn {
+        set: String,
+        parts: Vec<Part>,
+        lasts: Option<Duration>,
+    },
 }
 
 impl Verdict {

@@ -42,6 +42,7 @@ impl Display for Set {
                 elements(f, keys.iter().filter_map(left))
             }
             Self::KeptTimed(_) => writeln!(f, "\t\tflags timeout"),
+            Self::Learnt(..) => writeln!(f, "\t\tflags dynamic,timeout"),
             Self::KeptRanges(_) => writeln!(f, "\t\tflags interval"),
             Self::Ranges(kind, ranges) => {
                 writeln!(f, "\t\tflags interval")?;
@@ -108,6 +109,10 @@ impl Display for Rule {
             Verdict::Jump(chain) => write!(f, "jump {chain}"),
             Verdict::Goto(chain) | Verdict::Refuse(chain) => write!(f, "goto {chain}"),
             Verdict::Log(group) => write!(f, "log prefix \"{}\" group {group}", self.comment),
+            Verdict::Learn { set, parts, lasts: None } => write!(f, "add @{set} {{ {} }}", joined(parts)),
+            Verdict::Learn { set, parts, lasts: Some(time) } => {
+                write!(f, "update @{set} {{ {} timeout {}s }}", joined(parts), time.as_secs())
+            }
             Verdict::Label(label) => write!(f, "ct label set {label}"),
         }?;
         write!(f, " comment \"{}\"", self.comment)
@@ -230,6 +235,7 @@ impl Display for Kind {
             Self::Protocol => "inet_proto",
             Self::Port => "inet_service",
             Self::Interface => "iface_index",
+            Self::Mark => "mark",
             Self::IcmpType(family) => family.pick("icmp_type", "icmpv6_type"),
             Self::IcmpCode(family) => family.pick("icmp_code", "icmpv6_code"),
         })

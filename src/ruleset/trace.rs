@@ -91,7 +91,7 @@ impl Ruleset {
                             Set::Keys(_, keys) => keys.contains(&key),
                             Set::Timed(_, keys) => keys.contains_key(&key),
                             Set::Ranges(_, ranges) => ranges.contains(number(key[0])),
-                            Set::KeptRanges(_) | Set::KeptTimed(_) => false,
+                            Set::KeptRanges(_) | Set::KeptTimed(_) | Set::Learnt(..) => false,
                         }
                 })
             }

@@ -10,7 +10,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::{Store, lock};
-use crate::guard::{Mode, Posture};
+use crate::guard::{Mode, Posture, Suspect};
 use crate::host::files;
 use crate::kernel::Fingerprint;
 use crate::net::Country;
@@ -42,6 +42,10 @@ pub struct State {
     pub storage_err: Option<String>,
     /// What the kernel has refused. The rest of the table is in force without it.
     pub not_in_force: Vec<NotInForce>,
+    /// What the guard has refused in the last minute that looks like the VPN's own traffic.
+    pub refusing: Vec<Suspect>,
+    /// Why a change of server is not met as promptly as the config asks.
+    pub carrier_err: Option<String>,
     pub tunnels: Vec<Tunnel>,
     pub endpoints: Vec<String>,
     /// What the config lets out besides the tunnels and the endpoints, in words.

@@ -17,7 +17,7 @@ use crate::guard::{Passage, Stance};
 use crate::host::cgroups::Tree;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{mounts, processes, resolvers_by_link, ssh, vpn_clients, wireguard};
+use crate::host::{mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::kernel::Kernel;
 use crate::links::{Link, Network};
 use crate::other_firewalls::{self, saved_rules};
@@ -27,8 +27,6 @@ use crate::state::{self, Failure, Store};
 
 /// Only their routes are looked up. Nothing is sent to them.
 const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
-/// NetworkManager's plugins for OpenVPN and OpenConnect, by the 15 characters that the kernel keeps of a name.
-const LINK_KEEPING_PLUGINS: [&str; 2] = ["nm-openvpn-serv", "nm-openconnect-"];
 
 async fn routed(addresses: impl Iterator<Item = IpAddr>, network: &Network) -> Vec<(IpAddr, &Link)> {
     let mut routed = Vec::new();
@@ -115,9 +113,6 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
             .flatten()
             .collect(),
         openvpn: vpn_clients::running_openvpn(),
-        network_manager_keeps_link: LINK_KEEPING_PLUGINS
-            .iter()
-            .any(|name| !processes::called(name).is_empty()),
         default_links: routed(ANYWHERE.iter().filter_map(|address| address.parse().ok()), &network).await,
         exception_links: routed(vpn.exceptions.0.named_destinations().into_iter().take(20), &network).await,
         resolvers,

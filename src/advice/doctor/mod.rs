@@ -71,8 +71,6 @@ pub struct Facts<'a> {
     pub book: &'a AddressBook,
     pub wireguard_peers: Vec<SocketAddr>,
     pub openvpn: Vec<Profile>,
-    /// One of NetworkManager's plugins runs that always keep their link across a reconnect.
-    pub network_manager_keeps_link: bool,
     /// The link that the kernel chooses for the internet at large, and for each address that an exception names.
     pub default_links: Vec<(IpAddr, &'a Link)>,
     pub exception_links: Vec<(IpAddr, &'a Link)>,

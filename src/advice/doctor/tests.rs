@@ -24,7 +24,6 @@ impl Host {
             up: true,
             generation: 1,
             addresses: ["10.8.0.2/24".parse().unwrap()].into(),
-            is_persistent: false,
         };
         let tunnel_networks = Addresses::from_iter(tunnel.addresses.iter().map(|own| own.trunc()));
         let mut book = AddressBook::default();
@@ -46,7 +45,6 @@ impl Host {
             book: &self.book,
             wireguard_peers: Vec::new(),
             openvpn: Vec::new(),
-            network_manager_keeps_link: false,
             default_links: Vec::new(),
             exception_links: Vec::new(),
             resolvers: BTreeMap::new(),
@@ -74,7 +72,7 @@ fn ip(text: &str) -> IpAddr {
 }
 
 fn openvpn(server: &str) -> Vec<Profile> {
-    vec![Profile { endpoints: vec![server.parse().unwrap()], keeps_link: true, ..Profile::default() }]
+    vec![Profile { endpoints: vec![server.parse().unwrap()], ..Profile::default() }]
 }
 
 #[test]
@@ -114,23 +112,6 @@ fn a_port_is_suggested_only_if_the_client_uses_it() {
     host.surroundings.endpoints = [host.settings.vpn.endpoints.first().unwrap().at(ip("203.0.113.7"))].into();
     let peer = "203.0.113.7:53".parse().unwrap();
     assert!(host.finding(|facts| facts.wireguard_peers = vec![peer]).fix.ends_with("vpn.example:53/udp"));
-}
-
-#[test]
-fn network_managers_users_are_not_told_to_remove_what_it_adds() {
-    let mut host = Host::new();
-    host.settings.vpn.endpoints = ["vpn.example:1194/udp".parse().unwrap()].into();
-    host.settings.policy.verify_first = true;
-    host.settings.policy.blocked_countries = ["IR".parse().unwrap()].into();
-    assert_eq!(
-        host.finding(|facts| facts.openvpn = openvpn("vpn.example:1194/udp")).severity,
-        Severity::Leak
-    );
-    let managed = host.finding(|facts| {
-        facts.openvpn = openvpn("vpn.example:1194/udp");
-        facts.network_manager_keeps_link = true;
-    });
-    assert!(managed.severity == Severity::Warning && !managed.fix.contains("persist-tun"), "{managed:?}");
 }
 
 #[test]

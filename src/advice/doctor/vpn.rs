@@ -113,24 +113,6 @@ pub fn tunnels(facts: &Facts) -> Vec<Finding> {
             "take the uplink out of vpn.tunnelInterfaces; `dezhban detect-vpn` finds the tunnels",
         ));
     }
-    let keeps_link = facts.openvpn.iter().any(|client| client.keeps_link)
-        || facts.tunnels.iter().any(|link| link.is_persistent);
-    if facts.settings.policy.verifies_tunnels() && keeps_link {
-        findings.push(if facts.network_manager_keeps_link {
-            // It has no setting for this, and each connection that a person starts does get a new link.
-            Warning.finding(
-                "persistent-tunnel",
-                "NetworkManager keeps the link when the VPN reconnects by itself, so a new exit is then open until the next polls have checked it",
-                "keep one country's servers in each connection; a shorter pollInterval narrows the gap",
-            )
-        } else {
-            Leak.finding(
-                "persistent-tunnel",
-                "the tunnel keeps its link across reconnects, so verifyFirst cannot hold traffic back from a new exit",
-                "remove persist-tun from OpenVPN's config, and let the client create its own tun device",
-            )
-        });
-    }
     findings
 }
 

@@ -5,6 +5,7 @@ pub mod config_in_force;
 pub mod doctor;
 pub mod explain;
 pub mod next_boot;
+mod proxy_ports;
 pub mod setup;
 
 use crate::config::Config;

@@ -10,7 +10,7 @@ use super::{Outcome, read_config};
 use crate::advice::{self, explain};
 use crate::config::Location;
 use crate::firewall::{Connection, Direction, protocol_number};
-use crate::links::Network;
+use crate::links::{Network, Sent};
 use crate::net::{Family, parse_address};
 use crate::state::Failure;
 use crate::text::printable;
@@ -80,7 +80,8 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
 async fn connection(question: Question, network: &Network) -> Result<Connection, Failure> {
     let Question { dir, proto, ip, port, local_ip, local_port, icmp_type, icmp_code, interface, .. } =
         question;
-    let (family, route) = (Family::of(ip), network.way_to(ip).await);
+    let (family, route) =
+        (Family::of(ip), network.way_to(ip, if port == 53 { Sent::Dns } else { Sent::Plain }).await);
     if local_ip.is_some_and(|local| Family::of(local) != family) {
         return Err(Failure::usage("--ip and --local-ip are of different families"));
     }

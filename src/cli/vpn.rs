@@ -21,7 +21,7 @@ use crate::text::{printable, quoted};
 
 #[derive(clap::Subcommand)]
 pub enum Vpn {
-    /// Take the servers, and nothing else, from WireGuard, OpenVPN, NetworkManager, networkd, Xray or sing-box files
+    /// Take the servers, and nothing else, from WireGuard, OpenVPN, NetworkManager, networkd, swanctl, Xray, sing-box or mihomo files
     Import {
         /// Files, or folders of them. Each becomes a profile with the file's name
         #[arg(required = true, value_name = "FILE")]

@@ -120,6 +120,10 @@ impl Editor {
         add_entry(&list_in(&self.place(path)), entry);
     }
 
+    pub fn append(&self, path: &str, value: &Value) {
+        list_in(&self.place(path)).append(input(value));
+    }
+
     /// Adds to a profile's endpoints. The profile is made if it is new.
     pub fn add_endpoints(&self, name: &str, endpoints: &[String]) {
         let profiles = list_in(&self.place("vpn.profiles"));

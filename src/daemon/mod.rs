@@ -318,6 +318,7 @@ impl Daemon {
             lookout: self.sightings.fault.is_none().then(|| Lookout {
                 carriers: self.machine.carriers().clone(),
                 is_vpn_failing: self.locator.error.is_some(),
+                is_rehearsal: false,
             }),
         }
     }

@@ -19,7 +19,7 @@ use futures::stream::FuturesUnordered;
 use tokio_rustls::TlsConnector;
 
 use self::pace::Pace;
-pub use self::path::{Path, Via};
+pub use self::path::{Path, Via, proxy_at};
 pub use self::provider::Provider;
 pub use self::reply::{Answer, parse as parse_reply};
 use self::round::{Round, TIMEOUT};

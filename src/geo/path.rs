@@ -108,11 +108,14 @@ impl Via {
 
 /// The proxy resolves a name itself.
 pub async fn through(proxy: &Proxy, host: &Host, port: u16, mark: Option<u32>) -> io::Result<TcpStream> {
-    super::proxy::ask_for(proxy, to_port(proxy.address, mark).await?, host, port).await
+    super::proxy::ask_for(proxy, dial(proxy.address, Binding::None, mark).await?, host, port).await
 }
 
-pub async fn to_port(address: SocketAddr, mark: Option<u32>) -> io::Result<TcpStream> {
-    dial(address, Binding::None, mark).await
+/// The proxy that listens there, if one does, and whether it wants a login.
+pub async fn proxy_at(address: SocketAddr, mark: Option<u32>) -> Option<(Proxy, bool)> {
+    let connect = async || dial(address, Binding::None, mark).await.ok();
+    let (protocol, wants_login) = super::proxy::identify(connect().await?, connect().await?).await?;
+    Some((Proxy { protocol, address, login: None }, wants_login))
 }
 
 async fn dial(server: SocketAddr, binding: Binding<'_>, mark: Option<u32>) -> io::Result<TcpStream> {

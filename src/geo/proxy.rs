@@ -2,10 +2,12 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_socks::TargetAddr;
 use tokio_socks::tcp::Socks5Stream;
 
@@ -51,7 +53,7 @@ async fn by_http(proxy: &Proxy, mut stream: TcpStream, host: &Host, port: u16) -
 }
 
 /// Returns the status. The reply is read byte by byte, since what follows it is the provider's.
-pub async fn request_tunnel(stream: &mut TcpStream, target: &str, headers: &str) -> io::Result<u16> {
+async fn request_tunnel(stream: &mut TcpStream, target: &str, headers: &str) -> io::Result<u16> {
     stream
         .write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{headers}\r\n").as_bytes())
         .await?;
@@ -62,4 +64,22 @@ pub async fn request_tunnel(stream: &mut TcpStream, target: &str, headers: &str)
     let head = String::from_utf8_lossy(&head);
     let status = head.strip_prefix("HTTP/").and_then(|rest| rest.split_whitespace().nth(1)?.parse().ok());
     status.ok_or_else(|| io::Error::other("the port does not speak HTTP"))
+}
+
+/// What a port speaks, and whether it wants a login. The request leads nowhere.
+pub async fn identify(mut socks: TcpStream, mut http: TcpStream) -> Option<(ProxyProtocol, bool)> {
+    const PATIENCE: Duration = Duration::from_millis(500);
+    let greeting = async {
+        socks.write_all(&[5, 1, 0]).await?;
+        socks.read_u16().await
+    };
+    if let Ok(Ok([5, method])) = timeout(PATIENCE, greeting).await.map(|reply| reply.map(u16::to_be_bytes)) {
+        return Some((ProxyProtocol::Socks5, method != 0));
+    }
+    // A client's control port speaks HTTP too, and refuses the method.
+    match timeout(PATIENCE, request_tunnel(&mut http, "0.0.0.0:0", "")).await.ok()?.ok()? {
+        200 | 502..=504 => Some((ProxyProtocol::Http, false)),
+        407 => Some((ProxyProtocol::Http, true)),
+        _ => None,
+    }
 }

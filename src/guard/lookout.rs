@@ -24,6 +24,8 @@ pub struct Lookout {
     pub carriers: Carriers,
     /// The last lookup has failed, so weaker signs of refused VPN traffic count too.
     pub is_vpn_failing: bool,
+    /// For `doctor`: any packet of a carrier is reported, also with no country to check.
+    pub is_rehearsal: bool,
 }
 
 /// The set of the known flows of a family, and its type.
@@ -93,11 +95,13 @@ pub struct Watch {
 }
 
 pub fn watch(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) -> Watch {
-    let Some(Lookout { carriers, .. }) = stance.lookout.as_ref().filter(|_| settings.policy.checks_exits())
-    else {
-        return Watch::default();
+    let is_wanted = |lookout: &&Lookout| settings.policy.checks_exits() || lookout.is_rehearsal;
+    let Some(lookout) = stance.lookout.as_ref().filter(is_wanted) else { return Watch::default() };
+    let rules = if lookout.is_rehearsal {
+        vec![Rule::new([Match::Rate(20)], Verdict::Log(LOOKOUT_GROUP), NEW_CARRIER)]
+    } else {
+        carrier_rules(table, &lookout.carriers, stance)
     };
-    let rules = carrier_rules(table, carriers, stance);
     table.add_chain(CARRIER, rules);
     let look = |matches: Vec<Match>| Rule::new(matches, jump(CARRIER), "an exit's own packets");
     let endpoints = passes::endpoints(table, &settings.vpn, around, Way::Leaving);

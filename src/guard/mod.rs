@@ -12,6 +12,7 @@ mod passes;
 mod proxies;
 mod rules;
 mod settings;
+mod shadow;
 mod stance;
 mod surroundings;
 mod suspects;
@@ -30,11 +31,13 @@ pub use self::gates::{REFUSED, VERIFIED};
 pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::passes::PROBE_MARK;
+pub use self::proxies::FENCED;
 pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
+pub use self::shadow::{ANSWER_REFUSED, PROBE_REFUSED, SHADOW_GROUP, shadow};
 pub use self::stance::Stance;
 pub use self::surroundings::{LocalRoute, OtherLink, ProxyLink, Surroundings};
-pub use self::suspects::Suspect;
+pub use self::suspects::{Suspect, TO_A_SERVER};
 
 /// Time since boot, suspend included.
 pub type Moment = Duration;

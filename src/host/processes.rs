@@ -23,14 +23,26 @@ pub fn holding_netfilter_port(port: u32) -> Option<Pid> {
     })
 }
 
-/// The working folder and the arguments of each process with this name.
-pub fn called(name: &str) -> Vec<(PathBuf, Vec<String>)> {
+/// The folders in `/proc` of the processes with this name, in our network namespace.
+fn folders_of(name: &str) -> impl Iterator<Item = PathBuf> {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|process| process.path());
     let own_network = fs::read_link("/proc/self/ns/net").ok();
-    let is_wanted = |process: &PathBuf| {
+    processes.filter(move |process| {
         fs::read_to_string(process.join("comm")).is_ok_and(|found| found.trim_end() == name)
             && fs::read_link(process.join("ns/net")).ok() == own_network
-    };
+    })
+}
+
+/// The inodes of the sockets that the processes with this name hold.
+pub fn sockets_of(name: &str) -> Vec<u64> {
+    let descriptors =
+        folders_of(name).flat_map(|process| fs::read_dir(process.join("fd"))).flatten().flatten();
+    let inode = |target: PathBuf| target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok();
+    descriptors.filter_map(|descriptor| inode(fs::read_link(descriptor.path()).ok()?)).collect()
+}
+
+/// The working folder and the arguments of each process with this name.
+pub fn called(name: &str) -> Vec<(PathBuf, Vec<String>)> {
     let described = |process: PathBuf| {
         let words: Vec<String> = String::from_utf8_lossy(&fs::read(process.join("cmdline")).ok()?)
             .split_terminator('\0')
@@ -38,5 +50,5 @@ pub fn called(name: &str) -> Vec<(PathBuf, Vec<String>)> {
             .collect();
         (!words.is_empty()).then(|| (process.join("cwd"), words))
     };
-    processes.filter(is_wanted).filter_map(described).collect()
+    folders_of(name).filter_map(described).collect()
 }

@@ -1,8 +1,11 @@
 //! Finds and reads the files and the processes of the VPN clients on this host. `import` makes sense of them.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use super::{accounts, processes};
+use super::{accounts, processes, sockets};
+use crate::import::clients::{CLIENTS, KnownClient, Role};
 use crate::import::command_lines::{self, Process, Reader};
 use crate::import::{self, Profile};
 use crate::text::{self, Diagnostic};
@@ -15,7 +18,7 @@ const KEYFILE_FOLDERS: [&str; 3] = [
     "/run/NetworkManager/system-connections",
     "/usr/lib/NetworkManager/system-connections",
 ];
-const USUAL_FOLDERS: [&str; 10] = [
+const USUAL_FOLDERS: [&str; 12] = [
     "/etc/wireguard",
     "/etc/amnezia/amneziawg",
     "/etc/openvpn",
@@ -26,6 +29,8 @@ const USUAL_FOLDERS: [&str; 10] = [
     "/etc/v2ray",
     "/usr/local/etc/v2ray",
     "/etc/sing-box",
+    "/etc/swanctl",
+    "/etc/swanctl/conf.d",
 ];
 
 pub fn read(file: &Path) -> Result<Profile, Diagnostic> {
@@ -77,8 +82,24 @@ pub fn on_this_host() -> Vec<Profile> {
     others.chain(keyfiles.filter(|file| !is_leftover(file))).filter_map(|file| read(&file).ok()).collect()
 }
 
-pub fn running() -> Vec<Profile> {
-    command_lines::CLIENTS.into_iter().flat_map(|(name, reader)| called(name, reader)).collect()
+pub fn running(is_wanted: impl Fn(&KnownClient) -> bool) -> Vec<Profile> {
+    let readable = CLIENTS
+        .iter()
+        .filter(|client| is_wanted(client))
+        .filter_map(|client| Some((client.processes, client.reader?)));
+    readable.flat_map(|(names, reader)| names.iter().flat_map(move |name| called(name, reader))).collect()
+}
+
+/// The listeners of the proxy clients that run, each with its client's name.
+pub fn proxy_listeners() -> Vec<(&'static str, SocketAddr)> {
+    let (listeners, mut found) = (sockets::all_listeners(), Vec::new());
+    for client in CLIENTS.iter().filter(|client| client.role == Role::Proxy) {
+        let held: BTreeSet<_> =
+            client.processes.iter().flat_map(|name| processes::sockets_of(name)).collect();
+        let own = listeners.iter().filter(|listener| held.contains(&listener.inode));
+        found.extend(own.map(|listener| (client.name, listener.local)));
+    }
+    found
 }
 
 pub fn running_openvpn() -> Vec<Profile> {

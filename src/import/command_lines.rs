@@ -17,15 +17,6 @@ pub struct Process<'a> {
 /// Reads a process's arguments.
 pub type Reader = fn(&Process, &[String]) -> Option<Profile>;
 
-/// By the name of the process.
-pub const CLIENTS: [(&str, Reader); 5] = [
-    ("openvpn", openvpn),
-    ("openconnect", openconnect),
-    ("openfortivpn", openfortivpn),
-    ("vpnc", |process, words| process.ipsec(value_of(words, &["--gateway"])?)),
-    ("charon-cmd", |process, words| process.ipsec(value_of(words, &["--host"])?)),
-];
-
 /// The options whose value may be a word of its own, which must not be taken for the server.
 const OPENCONNECT_OPTIONS: &str = "-c -C -e -F -g -i -k -K -m -p -P -Q -s -u -U -x --authgroup --base-mtu --cafile \
     --cert-expire-warning --certificate --compression --config --cookie --csd-user --csd-wrapper --dtls-ciphers \
@@ -54,7 +45,7 @@ pub fn openvpn(process: &Process, words: &[String]) -> Option<Profile> {
     parse(Path::new("openvpn"), &text, process.services).ok()
 }
 
-fn openconnect(process: &Process, words: &[String]) -> Option<Profile> {
+pub fn openconnect(process: &Process, words: &[String]) -> Option<Profile> {
     let file = process.contents(value_of(words, &["--config"]));
     if let Some(proxy) = value_of(words, &["--proxy", "-P"]).or_else(|| setting(&file, "proxy")) {
         return process.server(
@@ -68,13 +59,36 @@ fn openconnect(process: &Process, words: &[String]) -> Option<Profile> {
     process.server(given.or_else(|| setting(&file, "server"))?, "443", None)
 }
 
-fn openfortivpn(process: &Process, words: &[String]) -> Option<Profile> {
+pub fn openfortivpn(process: &Process, words: &[String]) -> Option<Profile> {
     let file = process.contents(value_of(words, &["--config", "-c"]).or(Some("/etc/openfortivpn/config")));
     let given = operand(words, OPENFORTIVPN_OPTIONS).or_else(|| setting(&file, "host"))?;
     process.server(given, setting(&file, "port").unwrap_or("443"), Some(Transport::Tcp))
 }
 
+pub fn vpnc(process: &Process, words: &[String]) -> Option<Profile> {
+    process.ipsec(value_of(words, &["--gateway"])?)
+}
+
+pub fn charon_cmd(process: &Process, words: &[String]) -> Option<Profile> {
+    process.ipsec(value_of(words, &["--host"])?)
+}
+
+/// Xray and V2Ray name their file in the same way.
+pub fn sing_box(process: &Process, words: &[String]) -> Option<Profile> {
+    let file = value_of(words, &["-c", "--config", "-config"]).unwrap_or("config.json");
+    process.file(Path::new(file))
+}
+
+pub fn mihomo(process: &Process, words: &[String]) -> Option<Profile> {
+    let folder = Path::new(value_of(words, &["-d"]).unwrap_or("/etc/mihomo"));
+    process.file(&value_of(words, &["-f"]).map_or(folder.join("config.yaml"), Into::into))
+}
+
 impl Process<'_> {
+    fn file(&self, file: &Path) -> Option<Profile> {
+        parse(file, &(self.read)(file), self.services).ok()
+    }
+
     fn contents(&self, file: Option<impl AsRef<Path>>) -> String {
         file.map(|file| (self.read)(file.as_ref())).unwrap_or_default()
     }

@@ -98,7 +98,7 @@ pub(super) fn split_remote(remote: &str) -> (&str, &str, &str) {
     }
 }
 
-/// The other plugins do not say which ports they use.
+/// But for strongSwan's, the other plugins do not say which ports they use.
 fn other_plugin(keys: &Plugin, draft: &mut Draft) -> Read {
     let Some((line, gateway)) =
         ["gateway", "address", "ipsec gateway", "right"].iter().find_map(|key| keys.get(*key))
@@ -106,5 +106,9 @@ fn other_plugin(keys: &Plugin, draft: &mut Draft) -> Read {
         return Ok(());
     };
     let server = gateway.rsplit("://").next().and_then(|rest| rest.split('/').next()).unwrap_or_default();
+    if keys.get("service-type").is_some_and(|(_, kind)| kind.ends_with("strongswan")) {
+        let port = keys.get("server-port").map(|(_, port)| port.as_str()).filter(|port| !port.is_empty());
+        return draft.add_ike(*line, split_remote(server).0, port.as_slice());
+    }
     draft.add(*line, split_remote(server).0, None, None)
 }

@@ -1,21 +1,26 @@
 //! From the text of VPN clients' own files to their servers. One file for each format, which `parse` tells apart,
 //! and no I/O. Nothing in them is run or followed, and no message quotes any part of one but a server's address.
 
+mod clash;
+pub mod clients;
 pub mod command_lines;
 mod ini;
 mod openvpn;
 mod proxies;
+mod swanctl;
 #[cfg(test)]
 mod tests;
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::net::{Endpoint, Transport};
+use crate::net::{Addresses, Endpoint, IKE_PORTS, Transport, parse_address};
 use crate::text::{Diagnostic, quoted};
 
 const MOST_ENDPOINTS: usize = 4096;
+const MOST_RESOLVERS: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Profile {
@@ -26,6 +31,9 @@ pub struct Profile {
     /// The link that the client makes, if the file says.
     #[serde(skip)]
     pub link: Option<String>,
+    /// The DNS servers that the client itself may ask for its servers' names.
+    #[serde(skip)]
+    pub resolvers: Vec<IpAddr>,
     #[serde(skip)]
     pub warnings: Vec<Diagnostic>,
 }
@@ -75,6 +83,31 @@ impl Draft {
         Ok(())
     }
 
+    /// IKE's own ports, and any others that the file names.
+    fn add_ike(&mut self, line: usize, host: &str, other_ports: &[&str]) -> Read {
+        let usual = IKE_PORTS.map(|port| port.to_string());
+        for port in usual.iter().map(String::as_str).chain(other_ports.iter().copied()) {
+            self.add(line, host, Some(port), Some(Transport::Udp))?;
+        }
+        Ok(())
+    }
+
+    /// Only one that is asked in plain UDP can be let through by name.
+    fn add_resolver(&mut self, server: &str) {
+        let place = server.trim().trim_start_matches("udp://");
+        let address = parse_address(place).or_else(|_| parse_address(place.trim_end_matches(":53"))).ok();
+        let is_outside = |address: &IpAddr| {
+            !address.is_loopback() && !address.is_unspecified() && !Addresses::fake().contains(*address)
+        };
+        let resolvers = &mut self.profile.resolvers;
+        if let Some(address) = address
+            .filter(is_outside)
+            .filter(|new| !resolvers.contains(new) && resolvers.len() < MOST_RESOLVERS)
+        {
+            resolvers.push(address);
+        }
+    }
+
     /// `host:port`, split at the last colon as WireGuard does.
     fn add_peer(&mut self, line: usize, peer: &str) -> Read {
         let peer: String = peer.split_whitespace().collect();
@@ -95,9 +128,12 @@ pub fn parse(file: &Path, text: &str, services: Services) -> Read<Profile> {
         .unwrap_or_default();
     let is_section =
         first.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with(char::is_alphabetic));
+    let is_yaml = first == "---" || first.split_whitespace().next().is_some_and(|word| word.ends_with(':'));
     match first.chars().next() {
         _ if is_section => ini::read(text, &mut draft),
         Some('{' | '[' | '/') => proxies::read(text, &mut draft),
+        _ if is_yaml => clash::read(text, &mut draft),
+        _ if swanctl::is_one(text) => swanctl::read(text, &mut draft),
         _ => openvpn::read(text, &mut draft),
     }?;
     Ok(draft.profile)

@@ -29,6 +29,15 @@ pub(super) fn read(text: &str, draft: &mut Draft) -> Read {
             .chain(list(config, "endpoints"))
             .chain([get(config, "outbound")])
             .collect();
+        for server in
+            list(config, "dns.servers").iter().filter(|server| matches!(&*word(server, "type"), "" | "udp"))
+        {
+            for place in
+                [server, get(server, "server"), get(server, "address")].into_iter().filter_map(Value::as_str)
+            {
+                reader.draft.add_resolver(place);
+            }
+        }
         let is_direct =
             |outbound: &&Value| word(outbound, "protocol") == "freedom" || word(outbound, "type") == "direct";
         let direct: std::collections::BTreeSet<_> =

@@ -1,7 +1,24 @@
 use super::*;
 
 /// Model-written files, each with the endpoints that it stands for.
-const FILES: [(&str, &str); 12] = [
+const FILES: [(&str, &str); 15] = [
+    (
+        "# c\nmixed-port: 7890\nbase: &base { type: trojan, port: 443, password: SECRET }\nproxies:\n\
+         - { <<: *base, server: a.example }\n- { type: ss, server: 192.0.2.1, port: '8388' }\n\
+         - { type: hysteria2, server: h.example, port: 1, ports: 1-9 }\n- { type: direct, name: d }\n\
+         - { type: vmess, server: inner.example, port: 1, dialer-proxy: a }\n\
+         - type: wireguard\n  peers: [{ server: '2001:db8::1', port: 2408 }]",
+        "a.example:443/tcp 192.0.2.1:8388 h.example/udp [2001:db8::1]:2408/udp",
+    ),
+    (
+        "connections {\n home { remote_addrs = a-b.example, 192.0.2.1 }\n in {\n  remote_addrs = %any # c\n }\n}\n\
+         secrets { ike { secret = SECRET } }",
+        "a-b.example:500/udp a-b.example:4500/udp 192.0.2.1:500/udp 192.0.2.1:4500/udp",
+    ),
+    (
+        "[vpn]\nservice-type=org.freedesktop.NetworkManager.strongswan\naddress=a.example\nserver-port=4501",
+        "a.example:500/udp a.example:4500/udp a.example:4501/udp",
+    ),
     (
         "# c\n[Interface]\nPrivateKey = SECRET=\nJc = 4\nPostUp = echo Endpoint=x:1 \\\n[peer]\nendpoint=VPN.example : 51820 # c\n\
          [Peer]\nPublicKey = k=\n[Peer]\nEndpoint = [2001:db8::1]:51820\n#Endpoint = old.example:1\n[Peer]\nEndpoint = 2001:db8::2:https",
@@ -108,5 +125,16 @@ fn a_damaged_file_never_panics_and_its_errors_stay_text() {
         assert!(
             endpoints(&String::from_iter(text)).err().is_none_or(|error| !error.contains(char::is_control))
         );
+    }
+}
+
+#[test]
+fn yaml_that_would_grow_or_nest_without_end_is_refused() {
+    let levels = (1..40).map(|n| format!("k{n}: &k{n} [*k{0}, *k{0}]\n", n - 1));
+    for text in
+        [format!("k0: &k0 [a]\n{}", levels.collect::<String>()), format!("k:\n{}a", "- ".repeat(100_000))]
+    {
+        let fault = parse(Path::new("a.yaml"), &text, |_| None).unwrap_err();
+        assert!(fault.message.contains("over the limit"), "{fault}");
     }
 }

@@ -33,6 +33,8 @@ use crate::ruleset::{Key, Ruleset, TABLE};
 const TWIN: &str = "dezhban_twin";
 /// Only ever in batches that the kernel checks and then discards.
 const REHEARSAL: &str = "dezhban_rehearsal";
+/// Refuses nothing, and lasts only as long as the socket that made it.
+const SHADOW: &str = "dezhban_shadow";
 const TABLES: [&str; 2] = [TABLE, TWIN];
 
 /// What the kernel should hold.
@@ -164,6 +166,17 @@ impl Kernel {
             Err(error) if is_too_large(&error) => Ok(()),
             result => result,
         }
+    }
+
+    /// Puts up a table that sees each packet just before ours does. It goes when `self` does.
+    pub fn add_shadow(&mut self, ruleset: &Ruleset) -> io::Result<()> {
+        let mut batch = Batch::new();
+        commit::create(
+            &mut batch,
+            TableSpec { table: SHADOW, flags: TableFlags::Owner, priority_shift: -1 },
+            ruleset,
+        );
+        self.send(batch)
     }
 
     /// What was last committed, unless it may have been changed since.

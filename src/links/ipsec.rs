@@ -17,9 +17,6 @@ use crate::guard::Exit;
 /// The name of the link that stands for the policies.
 pub const NAME: &str = "ipsec";
 
-/// IKE's, over UDP.
-pub const PORTS: [u16; 2] = [500, 4500];
-
 const GET_POLICY: u16 = 0x15;
 const EXPIRY_EVENTS: u32 = 2;
 const POLICY_EVENTS: u32 = 4;

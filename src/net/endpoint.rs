@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::parse_address;
 use crate::text::quoted;
 
+/// Over UDP. The second also carries ESP through a NAT.
+pub const IKE_PORTS: [u16; 2] = [500, 4500];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {

@@ -9,7 +9,7 @@ mod ranges;
 
 pub use address::{Addresses, Family, number, parse_address, parse_network, parse_span};
 pub use country::Country;
-pub use endpoint::{Endpoint, Host, HostName, Transport};
+pub use endpoint::{Endpoint, Host, HostName, IKE_PORTS, Transport};
 pub use interface::InterfacePattern;
 pub use proxy::{Proxy, ProxyProtocol};
 pub use ranges::Ranges;

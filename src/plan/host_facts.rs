@@ -13,7 +13,7 @@ use crate::host::resolvers::Resolvers;
 use crate::host::sockets::TcpSocket;
 use crate::links::ipsec::{self, Policies};
 use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
-use crate::net::{Endpoint, Family, Host, HostName, Transport};
+use crate::net::{Endpoint, Family, Host, HostName, IKE_PORTS, Transport};
 
 use ipnet::IpNet;
 
@@ -194,7 +194,7 @@ impl HostFacts {
         }
         for policy in self.policies.iter().take(MOST_ROUTED_SERVERS) {
             let for_ike =
-                named.iter().filter(|endpoint| endpoint.port.is_none_or(|port| ipsec::PORTS.contains(&port)));
+                named.iter().filter(|endpoint| endpoint.port.is_none_or(|port| IKE_PORTS.contains(&port)));
             live.extend(for_ike.map(|endpoint| endpoint.at(policy.server)));
         }
         // Other clients keep their server out of the tunnel by a route of its own. An access point can push such a

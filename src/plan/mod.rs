@@ -99,6 +99,11 @@ pub fn tables(inputs: &Inputs) -> Plan {
     Plan { tables: Tables { whole, guard }, firewall, exemptions }
 }
 
+/// Without the other features.
+pub fn guard_alone(inputs: &Inputs) -> Ruleset {
+    guard(inputs, &inputs.host.surroundings(&inputs.config.guard.vpn))
+}
+
 fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     let mut settings = Cow::Borrowed(&inputs.config.guard);
     if !inputs.has(Feature::Exceptions) {

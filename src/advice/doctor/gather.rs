@@ -4,22 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::SystemTime;
 
-use super::Severity::Warning;
+use super::Severity::{Lockout, Warning};
+use super::exits::ExitFacts;
 use super::in_force::InForce;
 use super::rehearsal::{self, Rehearsal};
-use super::{Facts, Fate, Finding, hidden_files};
+use super::{Facts, Fate, Finding, hidden_files, watched, watching};
 use crate::advice::explain::{self, Explainer};
-use crate::advice::{self, next_boot};
+use crate::advice::{self, next_boot, proxy_ports};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location, Source};
 use crate::firewall::{Cgroup, Connection, Direction};
-use crate::guard::{Passage, Stance};
+use crate::guard::{Passage, Posture, Stance, Vpn};
 use crate::host::cgroups::Tree;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
 use crate::host::{mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
+use crate::import::Profile;
 use crate::kernel::Kernel;
-use crate::links::{Link, Network};
+use crate::links::{Link, Network, Sent, ipsec};
+use crate::net::Host;
 use crate::other_firewalls::{self, saved_rules};
 use crate::plan::rehearsal::refused_features;
 use crate::plan::{HostFacts, Inputs};
@@ -27,11 +30,16 @@ use crate::state::{self, Failure, Store};
 
 /// Only their routes are looked up. Nothing is sent to them.
 const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
+const MOST_PEERS: usize = 64;
 
-async fn routed(addresses: impl Iterator<Item = IpAddr>, network: &Network) -> Vec<(IpAddr, &Link)> {
+async fn routed(
+    addresses: impl Iterator<Item = IpAddr>,
+    sent: Sent,
+    network: &Network,
+) -> Vec<(IpAddr, &Link)> {
     let mut routed = Vec::new();
     for address in addresses {
-        routed.extend(network.way_to(address).await.map(|(link, _)| (address, link)));
+        routed.extend(network.way_to(address, sent).await.map(|(link, _)| (address, link)));
     }
     routed
 }
@@ -41,7 +49,7 @@ async fn resolver_routes(network: &Network) -> Vec<(IpAddr, &Link)> {
     for server in resolvers_by_link::in_use() {
         match server.link.and_then(|index| network.links.get(&index)) {
             Some(link) => routes.push((server.address, link)),
-            None => routes.extend(routed([server.address].into_iter(), network).await),
+            None => routes.extend(routed([server.address].into_iter(), Sent::Dns, network).await),
         }
     }
     routes
@@ -56,6 +64,41 @@ fn answers_any_arp(network: &Network, tunnels: &[Link]) -> bool {
     let mut uplinks =
         network.links.values().filter(|link| network.leads_everywhere(link) && !tunnels.contains(link));
     is_unset("all") && uplinks.any(|link| is_unset(&link.name))
+}
+
+async fn exit_facts(vpn: &Vpn, host: &HostFacts, network: &Network, openvpn: &[Profile]) -> ExitFacts {
+    let mut facts = ExitFacts {
+        proxy_ports: proxy_ports::find().await,
+        listening: vpn.proxies.iter().filter(|proxy| host.listener_of(proxy).is_some()).cloned().collect(),
+        policies: ipsec::policies().await.unwrap_or_default(),
+        ..ExitFacts::default()
+    };
+    // Each with its client's mark, and with its own link if that is known.
+    let mut servers = Vec::new();
+    for link in &host.tunnels.links {
+        if let Ok(Some(device)) = wireguard::device(link).await {
+            servers.extend(
+                device
+                    .peers
+                    .iter()
+                    .take(MOST_PEERS)
+                    .map(|peer| (peer.ip().to_canonical(), device.mark, Some(link.index))),
+            );
+            facts.wireguard.push((link.name.clone(), device));
+        }
+    }
+    for endpoint in openvpn.iter().flat_map(|client| &client.endpoints).take(MOST_PEERS) {
+        if let Host::Address(server) = endpoint.host {
+            servers.push((server, 0, None));
+        }
+    }
+    for (server, mark, own) in servers.into_iter().filter(|_| host.tunnels.up().count() > 1) {
+        let link = network.way_to(server, Sent::Marked(mark)).await.map(|(link, _)| link.index);
+        if link != own && host.tunnels.up().any(|tunnel| Some(tunnel.index) == link) {
+            facts.nested_servers.insert(server);
+        }
+    }
+    facts
 }
 
 /// What would happen if this config were armed now, gravest first.
@@ -91,9 +134,12 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         resolvers.entry(route.0).and_modify(|other| *other = fate.min(*other)).or_insert(fate);
     }
     let sessions = ssh::sessions();
-    let clients =
-        routed(sessions.iter().map(|(peer, _)| peer.ip()).collect::<BTreeSet<_>>().into_iter(), &network)
-            .await;
+    let clients = routed(
+        sessions.iter().map(|(peer, _)| peer.ip()).collect::<BTreeSet<_>>().into_iter(),
+        Sent::Plain,
+        &network,
+    )
+    .await;
     let goes_on = |&(peer, port): &(std::net::SocketAddr, u16)| {
         let route = clients.iter().find(|(address, _)| *address == peer.ip())?;
         Some(((peer.ip(), port), fate(Direction::In, 6, *route, peer.port(), port)))
@@ -101,20 +147,27 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     let uses_nftables_service = |mut systemd: Systemd| {
         Ok(systemd.is_active("nftables.service")? || systemd.is_enabled("nftables.service")?)
     };
+    let openvpn = vpn_clients::running_openvpn();
     let facts = Facts {
         settings: &config.guard,
         surroundings,
         network: &network,
         tunnels: &host.tunnels.links,
         book: &host.book,
-        wireguard_peers: wireguard::peers_of(host.tunnels.links.clone())
-            .await
-            .into_iter()
-            .flatten()
-            .collect(),
-        openvpn: vpn_clients::running_openvpn(),
-        default_links: routed(ANYWHERE.iter().filter_map(|address| address.parse().ok()), &network).await,
-        exception_links: routed(vpn.exceptions.0.named_destinations().into_iter().take(20), &network).await,
+        exits: exit_facts(vpn, &host, &network, &openvpn).await,
+        openvpn,
+        default_links: routed(
+            ANYWHERE.iter().filter_map(|address| address.parse().ok()),
+            Sent::Plain,
+            &network,
+        )
+        .await,
+        exception_links: routed(
+            vpn.exceptions.0.named_destinations().into_iter().take(20),
+            Sent::Plain,
+            &network,
+        )
+        .await,
         resolvers,
         sessions: sessions.iter().filter_map(goes_on).collect(),
         answers_any_arp: answers_any_arp(&network, &host.tunnels.links),
@@ -124,6 +177,10 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         nftables_service: Systemd::connect().and_then(uses_nftables_service).unwrap_or(false),
     };
     let mut findings = facts.findings();
+    if config.guard.policy.guards_vpn && !host.paths(&config.guard).is_empty() {
+        let seen = watching::watch(config, lists, &host, &network).await;
+        findings.extend(watched::findings(&facts, &seen, &findings));
+    }
     findings.extend(rehearsal::findings(config, &rehearse(config, lists, &host)));
     findings.extend(config.warnings.iter().chain(&lists.warnings).map(|warning| {
         Warning.finding(
@@ -155,6 +212,15 @@ pub async fn examine_with_what_is_in_force(
         next_boot: next_boot::foresee(&state, &store),
         state,
     };
+    // Otherwise it may be other rules that stop the probe.
+    let is_by_these_rules = in_force.state.posture.is_none_or(|posture| posture == Posture::Off)
+        || in_force.is_the_daemons_config && in_force.last_good == in_force.on_disk;
+    let policy = &config.guard.policy;
+    if is_by_these_rules && (policy.fail_closed || policy.verify_first) {
+        for finding in findings.iter_mut().filter(|finding| finding.check == watched::PROBE_FAILED) {
+            finding.severity = Lockout;
+        }
+    }
     for finding in in_force.findings() {
         // The rehearsal finds again what the daemon has been refused.
         findings.retain(|foreseen| foreseen.message != finding.message);

@@ -1,6 +1,7 @@
 //! The doctor's checks: from facts about the host and the config to findings, each with its fix. A new check goes
 //! into the file of its subject and is listed in `Facts::findings`; what it needs to know is read in `gather`.
 
+mod exits;
 mod gather;
 pub mod hidden_files;
 mod in_force;
@@ -10,13 +11,16 @@ mod surroundings;
 #[cfg(test)]
 mod tests;
 mod vpn;
+mod watched;
+mod watching;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::Serialize;
 
+use self::exits::ExitFacts;
 pub use self::gather::{examine, examine_with_what_is_in_force};
 use crate::guard::{Settings, Surroundings};
 use crate::host::names::AddressBook;
@@ -69,7 +73,7 @@ pub struct Facts<'a> {
     pub tunnels: &'a [Link],
     /// The addresses of the endpoints' names.
     pub book: &'a AddressBook,
-    pub wireguard_peers: Vec<SocketAddr>,
+    pub exits: ExitFacts,
     pub openvpn: Vec<Profile>,
     /// The link that the kernel chooses for the internet at large, and for each address that an exception names.
     pub default_links: Vec<(IpAddr, &'a Link)>,
@@ -91,6 +95,12 @@ impl Facts<'_> {
         self.tunnels.iter().any(|tunnel| tunnel.index == link.index)
     }
 
+    /// A proxy client takes the traffic by NAT and marks, which no look at the routes shows.
+    fn is_redirected(&self) -> bool {
+        !self.surroundings.proxied_families.is_empty()
+            && !self.default_links.iter().any(|(_, link)| self.is_tunnel(link))
+    }
+
     pub fn findings(&self) -> Vec<Finding> {
         let mut findings = Vec::new();
         if self.settings.policy.guards_vpn {
@@ -99,6 +109,10 @@ impl Facts<'_> {
                 vpn::peers,
                 vpn::tunnels,
                 vpn::routes,
+                exits::wireguard,
+                exits::proxies,
+                exits::ipsec,
+                exits::known_clients,
                 resolvers::resolvers,
                 surroundings::links,
                 surroundings::subnets,

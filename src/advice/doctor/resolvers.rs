@@ -12,6 +12,9 @@ pub fn resolvers(facts: &Facts) -> Vec<Finding> {
     {
         return Vec::new();
     }
+    if facts.is_redirected() {
+        return Vec::new();
+    }
     let finding = |(resolver, fate): (&IpAddr, &Fate)| {
         match fate {
         Fate::CutByRules => Lockout.finding(
@@ -34,7 +37,7 @@ fn advice(facts: &Facts) -> String {
         Some(address) => format!(
             "the VPN's resolver {address} is known but not asked; put it first in /etc/resolv.conf, or give its link the routing domain ~. with resolvectl"
         ),
-        None if !facts.wireguard_peers.is_empty() => {
+        None if !facts.exits.wireguard.is_empty() => {
             "use a resolver inside the VPN (DNS = in its WireGuard file)".into()
         }
         None => "have the VPN client set a resolver inside the VPN".into(),

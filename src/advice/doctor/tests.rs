@@ -1,7 +1,8 @@
 //! The checks, on made-up hosts.
 
 use super::*;
-use crate::guard::{LocalRoute, OtherLink};
+use crate::guard::{Client, LocalRoute, OtherLink};
+use crate::host::wireguard::Device;
 use crate::links::LinkKind;
 use crate::net::Addresses;
 
@@ -43,7 +44,7 @@ impl Host {
             network: &Network::default(),
             tunnels: &self.tunnels,
             book: &self.book,
-            wireguard_peers: Vec::new(),
+            exits: ExitFacts::default(),
             openvpn: Vec::new(),
             default_links: Vec::new(),
             exception_links: Vec::new(),
@@ -110,8 +111,21 @@ fn a_port_is_suggested_only_if_the_client_uses_it() {
             .ends_with("vpn.example:443/tcp")
     );
     host.surroundings.endpoints = [host.settings.vpn.endpoints.first().unwrap().at(ip("203.0.113.7"))].into();
-    let peer = "203.0.113.7:53".parse().unwrap();
-    assert!(host.finding(|facts| facts.wireguard_peers = vec![peer]).fix.ends_with("vpn.example:53/udp"));
+    assert!(host.finding(|facts| facts.exits.wireguard = wireguard(0)).fix.ends_with("vpn.example:53/udp"));
+}
+
+fn wireguard(mark: u32) -> Vec<(String, Device)> {
+    vec![("tun0".into(), Device { mark, peers: vec!["203.0.113.7:53".parse().unwrap()] })]
+}
+
+#[test]
+fn a_client_passes_only_by_the_mark_that_its_link_really_has() {
+    let mut host = Host::new();
+    host.settings.vpn.clients = vec![Client::Mark(51820)];
+    assert!(host.findings(|facts| facts.exits.wireguard = wireguard(51820)).is_empty());
+    let other = host.finding(|facts| facts.exits.wireguard = wireguard(52063));
+    assert!(other.severity == Severity::Lockout && other.fix.contains("52063"), "{other:?}");
+    assert_eq!(host.finding(|facts| facts.exits.wireguard = wireguard(0)).check, "endpoint-unlike-peer");
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use super::Severity::{Info, Leak, Lockout, Warning};
 use super::{Facts, Finding};
+use crate::guard::Client;
+use crate::host::wireguard::Device;
 use crate::links::LinkKind;
 use crate::net::{Endpoint, Host};
 
@@ -50,7 +52,10 @@ fn narrowing(facts: &Facts, endpoint: &Endpoint) -> String {
         }
         Host::Name(_) => false,
     };
-    match live_servers(facts).flatten().find(|live| live.port.is_some() && is_there(live)) {
+    match live_servers(facts)
+        .flat_map(|(servers, _)| servers)
+        .find(|live| live.port.is_some() && is_there(live))
+    {
         Some(live) => format!("narrow it to {}", live.at(endpoint.host.clone())),
         None => {
             let narrowed = Endpoint { port: Some(1), transport: None, ..endpoint.clone() }.to_string();
@@ -62,39 +67,59 @@ fn narrowing(facts: &Facts, endpoint: &Endpoint) -> String {
     }
 }
 
-/// For each running client, the servers that it may be using: WireGuard says which, and OpenVPN does not.
-fn live_servers<'a>(facts: &'a Facts) -> impl Iterator<Item = Vec<Endpoint>> + 'a {
-    let wireguard =
-        facts.wireguard_peers.iter().map(|&peer| vec![Endpoint::udp(peer).at(Host::Address(peer.ip()))]);
-    wireguard.chain(facts.openvpn.iter().map(|client| client.endpoints.clone()))
+/// For each running client, the servers that it may be using: WireGuard says which, and OpenVPN does not. WireGuard
+/// also says its mark.
+fn live_servers<'a>(facts: &'a Facts) -> impl Iterator<Item = (Vec<Endpoint>, Option<u32>)> + 'a {
+    let peers = |(_, device): &'a (String, Device)| {
+        device
+            .peers
+            .iter()
+            .copied()
+            .map(Endpoint::udp)
+            .map(|peer| (vec![peer.at(Host::Address(peer.host))], Some(device.mark)))
+    };
+    let openvpn = facts.openvpn.iter().map(|client| (client.endpoints.clone(), None));
+    facts.exits.wireguard.iter().flat_map(peers).chain(openvpn)
 }
 
 pub fn peers(facts: &Facts) -> Vec<Finding> {
     let vpn = &facts.settings.vpn;
-    let is_passed = |live: &Endpoint| {
+    let is_listed = |live: &Endpoint| {
         let fits = |known: &Endpoint<_>| {
             known.port.is_none_or(|p| Some(p) == live.port)
                 && known.transport.is_none_or(|t| Some(t) == live.transport)
         };
         let resolved = facts.surroundings.endpoints.iter().map(|known| known.at(Host::Address(known.host)));
-        !vpn.clients.is_empty()
-            || resolved
-                .chain(vpn.endpoints.iter().cloned())
-                .any(|known| known.host == live.host && fits(&known))
+        resolved.chain(vpn.endpoints.iter().cloned()).any(|known| known.host == live.host && fits(&known))
     };
-    let cut = live_servers(facts)
-        .filter(|servers| !servers.iter().any(is_passed))
-        .filter_map(|servers| servers.into_iter().next());
-    let finding = |live: Endpoint| {
-        // A name may stand for an address that the config does have.
-        let severity = if live.host.name().is_some() { Warning } else { Lockout };
-        severity.finding(
-            "endpoint-unlike-peer",
+    let mut findings = Vec::new();
+    for (servers, mark) in live_servers(facts).filter(|(servers, _)| !servers.iter().any(is_listed)) {
+        let may_be_its = |client: &Client| match (client, mark) {
+            (Client::Mark(listed), Some(real)) => *listed == real,
+            _ => true,
+        };
+        let Some(live) = servers.first().filter(|_| !vpn.clients.iter().any(may_be_its)) else { continue };
+        let (message, fix) = (
             format!("the VPN talks to {live}, which no endpoint allows"),
             format!("sudo dezhban vpn add live {live}"),
-        )
-    };
-    cut.map(finding).collect()
+        );
+        findings.push(match (&live.host, mark) {
+            (Host::Address(server), _) if facts.exits.nested_servers.contains(server) => Info.finding(
+                "nested-tunnel",
+                format!("the tunnel to {live} runs inside another, so after a block it is checked only when it is made anew"),
+                fix,
+            ),
+            (_, Some(mark @ 1..)) if vpn.carrying_clients().next().is_some() => Lockout.finding(
+                "client-mark",
+                format!("{message}, and its mark is {mark}, which vpn.clients does not have"),
+                format!("add {{ \"mark\": {mark} }} to vpn.clients; or, since NetworkManager changes it with the profile, {fix}"),
+            ),
+            // A name may stand for an address that the config does have.
+            (Host::Name(_), _) => Warning.finding("endpoint-unlike-peer", message, fix),
+            (Host::Address(_), _) => Lockout.finding("endpoint-unlike-peer", message, fix),
+        });
+    }
+    findings
 }
 
 pub fn tunnels(facts: &Facts) -> Vec<Finding> {
@@ -120,7 +145,19 @@ pub fn routes(facts: &Facts) -> Vec<Finding> {
     let mut findings = Vec::new();
     let (inside, outside): (Vec<_>, Vec<_>) =
         facts.default_links.iter().partition(|(_, link)| facts.is_tunnel(link));
-    if !facts.tunnels.iter().any(|link| link.up) {
+    let has_tunnel = facts.tunnels.iter().any(|link| link.up);
+    if !has_tunnel && !facts.exits.listening.is_empty() {
+        let message =
+            "no tunnel is up, so only the programs that are set to use the proxy can reach the network";
+        findings.push(Info.finding("no-tunnel", message, "nothing, if that is what you want"));
+    } else if facts.is_redirected() {
+        let message = "the routes and the resolvers are not checked, since a proxy client may take traffic that they lead past it";
+        findings.push(Info.finding(
+            "not-checked",
+            message,
+            "nothing, if the client's automatic redirection is on",
+        ));
+    } else if !has_tunnel {
         findings.push(Lockout.finding(
             "no-tunnel",
             "no tunnel is up, so nothing can leave",

@@ -2,14 +2,17 @@
 //! or an exception is only ever added.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use serde_json::json;
 
 use super::facts::Facts;
+use super::needs;
 use super::written::Written;
 use crate::config::edit::Editor;
 use crate::import::Profile;
-use crate::net::{Country, Endpoint, Host, InterfacePattern};
+use crate::import::clients::KnownClient;
+use crate::net::{Country, Endpoint, Host, InterfacePattern, Proxy};
 
 /// The answers, whether from flags, from questions or by default.
 #[derive(Default)]
@@ -20,9 +23,11 @@ pub struct Choices {
     pub countries: Option<BTreeSet<Country>>,
     pub lan: bool,
     pub ssh_ports: BTreeSet<u16>,
+    /// What the clients that run need besides.
+    pub needs: Vec<Change>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     Enable,
     AddTunnel(InterfacePattern),
@@ -31,6 +36,12 @@ pub enum Change {
     VerifyFirst,
     Lan(bool),
     AddException(String),
+    AddTunnelException(String),
+    Ipsec,
+    AddProxy(Proxy),
+    AddResolver(IpAddr),
+    AddClient { mark: u32, carries_vpn: bool },
+    Trust(InterfacePattern),
 }
 
 /// Servers that the user may pick.
@@ -46,13 +57,19 @@ pub fn found_tunnels(facts: &Facts, earlier: &Written) -> Vec<InterfacePattern> 
     for name in facts.tunnels.iter().filter(|name| !earlier.trusted.iter().any(|t| t.matches(name))) {
         // OpenVPN takes the next free number.
         let is_numbered = name.strip_prefix("tun").is_some_and(|number| number.parse::<u8>().is_ok());
-        let pattern = match earlier.tunnels.iter().find(|known| known.matches(name)) {
-            Some(known) => Some(known.clone()),
-            None if earlier.autodetect => None,
-            None if is_numbered && !trusts_a_tun => "tun*".parse().ok(),
-            None => InterfacePattern::exactly(name),
-        };
-        patterns.extend(pattern.filter(|pattern| !patterns.contains(pattern)));
+        let own: Vec<InterfacePattern> =
+            match (earlier.tunnels.iter().find(|known| known.matches(name)), KnownClient::of_link(name)) {
+                (Some(known), _) => vec![known.clone()],
+                _ if earlier.autodetect => Vec::new(),
+                (None, Some(client)) => client.links.iter().flat_map(|link| link.parse()).collect(),
+                (None, None) if is_numbered && !trusts_a_tun => Vec::from_iter("tun*".parse()),
+                (None, None) => Vec::from_iter(InterfacePattern::exactly(name)),
+            };
+        for pattern in own {
+            if !patterns.contains(&pattern) {
+                patterns.push(pattern);
+            }
+        }
     }
     patterns
 }
@@ -91,7 +108,9 @@ pub fn offers(facts: &Facts, earlier: &Written, tunnels: &[InterfacePattern]) ->
     let known: Vec<_> = in_use.chain(&earlier.servers).collect();
     let peers = facts.peers.iter().filter(|_| !earlier.discovers_peers);
     let mut missing: Vec<_> = peers.chain(&facts.running).cloned().collect();
-    missing.retain(|live| live.host.name().is_some() || !earlier.has_clients);
+    missing.retain(|live| {
+        live.host.name().is_some() || !earlier.has_clients && !needs::has_marked_client(facts)
+    });
     missing.retain(|live| !known.iter().any(|known| covers(known, live, facts)));
     offers.extend(profile("live", missing).map(|profile| Offer { profile, is_in_use: true }));
     offers
@@ -162,6 +181,7 @@ pub fn needed(earlier: &Written, choices: &Choices) -> Vec<Change> {
     }
     let exceptions = choices.ssh_ports.iter().copied().map(ssh_exception);
     changes.extend(exceptions.filter(|line| !earlier.exceptions.contains(line)).map(Change::AddException));
+    changes.extend(choices.needs.iter().cloned());
     changes
 }
 
@@ -178,6 +198,17 @@ pub fn apply(changes: &[Change], editor: &Editor) {
             Change::VerifyFirst => editor.set("vpn.verifyFirst", &json!(true)),
             Change::Lan(is_open) => editor.set("vpn.allowLocalNetwork", &json!(is_open)),
             Change::AddException(line) => editor.add("vpn.exceptions", line),
+            Change::AddTunnelException(line) => editor.add("vpn.tunnelExceptions", line),
+            Change::Ipsec => editor.set("vpn.ipsec", &json!(true)),
+            Change::AddProxy(proxy) => editor.add("vpn.proxies", &proxy.to_string()),
+            Change::AddResolver(address) => editor.add("vpn.resolvers", &address.to_string()),
+            Change::AddClient { mark, carries_vpn: true } => {
+                editor.append("vpn.clients", &json!({ "mark": mark }))
+            }
+            Change::AddClient { mark, carries_vpn: false } => {
+                editor.append("vpn.clients", &json!({ "mark": mark, "carriesVpn": false }))
+            }
+            Change::Trust(link) => editor.add("vpn.trustedInterfaces", link.as_str()),
         }
     }
 }

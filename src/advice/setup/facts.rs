@@ -1,14 +1,17 @@
 //! What `setup` can see of the host before it asks anything.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use super::written::Written;
+use crate::advice::proxy_ports::{self, ProxyPort};
 use crate::host::endpoint_names::Lookups;
 use crate::host::names::AddressBook;
 use crate::host::{ssh, vpn_clients, wireguard};
 use crate::import::Profile;
-use crate::links;
-use crate::net::{Endpoint, Host, HostName};
+use crate::import::clients::Role;
+use crate::links::{self, Link, LinkKind, ipsec};
+use crate::net::{Endpoint, Host, HostName, IKE_PORTS};
 use crate::state::{Context, Failure};
 
 /// A provider's folder may name thousands of servers.
@@ -18,10 +21,19 @@ const MOST_LOOKUPS: usize = 64;
 pub struct Facts {
     /// The names of the tunnels that are there.
     pub tunnels: Vec<String>,
-    /// Where WireGuard sends. It has forgotten any name.
+    /// Where WireGuard and IPsec send. They have forgotten any name.
     pub peers: Vec<Endpoint>,
     /// The servers that running clients were started with.
     pub running: Vec<Endpoint>,
+    /// The DNS servers that those clients ask by themselves.
+    pub resolvers: BTreeSet<IpAddr>,
+    /// The names of the tunnels that carry no default route.
+    pub overlays: Vec<String>,
+    /// By link, WireGuard's mark where it has one.
+    pub marks: BTreeMap<String, u32>,
+    /// IPsec policies with no link take the traffic.
+    pub has_policies: bool,
+    pub proxy_ports: Vec<ProxyPort>,
     pub files: Vec<Profile>,
     /// For the names that may stand for a server in use.
     pub book: AddressBook,
@@ -32,13 +44,41 @@ pub struct Facts {
 
 impl Facts {
     pub async fn gather(earlier: &Written) -> Result<Self, Failure> {
-        let network = links::snapshot().await.cannot("read the links")?;
-        let (tunnels, _overlays) = super::tunnels(&network);
-        let peers = wireguard::peers_of(tunnels.clone()).await.into_iter().flatten().map(Endpoint::udp);
+        let mut network = links::snapshot().await.cannot("read the links")?;
+        let policies = ipsec::policies().await.unwrap_or_default();
+        network.add_ipsec(
+            policies.iter().copied().filter(|policy| !policy.has_link).collect(),
+            &BTreeSet::new(),
+        );
+        let (mut tunnels, overlays) = super::tunnels(&network);
+        let has_policies = tunnels.extract_if(.., |link| link.kind == LinkKind::IpsecPolicies).count() > 0;
+        let has_ipsec_link = tunnels.iter().any(|link| link.kind == LinkKind::Ipsec);
+        let in_use =
+            policies.iter().filter(|policy| if policy.has_link { has_ipsec_link } else { has_policies });
+        let mut peers: BTreeSet<_> =
+            in_use.flat_map(|policy| IKE_PORTS.map(|port| (policy.server, port).into())).collect();
+        let mut marks = BTreeMap::new();
+        for link in &tunnels {
+            let device = wireguard::device(link).await.ok().flatten().unwrap_or_default();
+            peers.extend(device.peers);
+            marks.extend((device.mark != 0).then(|| (link.name.clone(), device.mark)));
+        }
+        // A proxy that runs inside another VPN needs nothing of the guard.
+        let is_proxied = tunnels.iter().any(Link::may_be_a_proxys) || tunnels.is_empty() && !has_policies;
+        let running = vpn_clients::running(|client| is_proxied || client.role != Role::Proxy);
         let mut facts = Self {
             tunnels: tunnels.into_iter().map(|link| link.name).collect(),
-            peers: peers.map(|peer| peer.at(Host::Address(peer.host))).collect(),
-            running: vpn_clients::running().into_iter().flat_map(|client| client.endpoints).collect(),
+            peers: peers
+                .into_iter()
+                .map(Endpoint::udp)
+                .map(|peer| peer.at(Host::Address(peer.host)))
+                .collect(),
+            resolvers: running.iter().flat_map(|client| client.resolvers.iter().copied()).collect(),
+            running: running.into_iter().flat_map(|client| client.endpoints).collect(),
+            overlays: overlays.into_iter().map(|link| link.name).collect(),
+            marks,
+            has_policies,
+            proxy_ports: if is_proxied { proxy_ports::find().await } else { Vec::new() },
             files: vpn_clients::on_this_host(),
             book: AddressBook::default(),
             ssh_sessions: ssh::sessions().into_iter().map(|(_, port)| port).collect(),

@@ -2,6 +2,7 @@
 
 pub mod changes;
 pub mod facts;
+pub mod needs;
 pub mod summary;
 #[cfg(test)]
 mod tests;
@@ -10,6 +11,7 @@ pub mod written;
 
 use crate::config::{Depth, Source};
 use crate::guard::Posture;
+use crate::import::clients::{KnownClient, Role};
 use crate::links::{Link, Network, Selection, Tunnels};
 use crate::state::{Fallback, State};
 
@@ -22,7 +24,11 @@ pub fn tunnels(network: &Network) -> (Vec<Link>, Vec<Link>) {
     let overlays: Vec<_> = if tunnels.iter().any(|link| network.leads_everywhere(link)) {
         tunnels.extract_if(.., |link| !network.leads_everywhere(link)).collect()
     } else {
-        Vec::new()
+        tunnels
+            .extract_if(.., |link| {
+                KnownClient::of_link(&link.name).is_some_and(|client| client.role == Role::Overlay)
+            })
+            .collect()
     };
     (tunnels, overlays)
 }

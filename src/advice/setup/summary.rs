@@ -27,10 +27,12 @@ pub fn summary(earlier: &Written, new: &Written) -> String {
 
 const COUNTRIES: &str = "blocked countries";
 
-fn rows(config: &Written) -> [(&'static str, Vec<String>); 7] {
+fn rows(config: &Written) -> [(&'static str, Vec<String>); 11] {
     let word = |word: &str| vec![word.to_owned()];
     let mut tunnels: Vec<_> = config.tunnels.iter().map(ToString::to_string).collect();
     tunnels.extend(config.autodetect.then(|| "any that is detected".into()));
+    tunnels.extend(config.ipsec.then(|| "IPsec".into()));
+    tunnels.extend(config.proxies.iter().map(ToString::to_string));
     let mut servers: Vec<_> = config.servers.iter().map(ToString::to_string).collect();
     servers.extend(config.discovers_peers.then(|| "WireGuard's peers".into()));
     servers.extend(config.has_clients.then(|| "any, for vpn.clients".into()));
@@ -45,5 +47,9 @@ fn rows(config: &Written) -> [(&'static str, Vec<String>); 7] {
         ("a new tunnel", word(if is_verified { "closed until its exit is checked" } else { "open at once" })),
         ("local network", word(if is_lan_open { "reachable" } else { "closed" })),
         ("exceptions", config.exceptions.clone()),
+        ("in a closed tunnel", config.tunnel_exceptions.clone()),
+        ("marks let out", config.marks.iter().map(|mark| format!("{mark:#x}")).collect()),
+        ("trusted interfaces", config.trusted.iter().map(ToString::to_string).collect()),
+        ("asked for servers", config.resolvers.iter().map(ToString::to_string).collect()),
     ]
 }

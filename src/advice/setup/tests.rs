@@ -41,7 +41,13 @@ fn default_choices(facts: &Facts, earlier: &Written) -> Choices {
     let tunnels = changes::found_tunnels(facts, earlier);
     let offers = changes::offers(facts, earlier, &tunnels).into_iter();
     let servers = offers.filter(|offer| offer.is_in_use).map(|offer| offer.profile).collect();
-    Choices { tunnels, servers, lan: changes::usual_lan(earlier), ..Choices::default() }
+    Choices {
+        tunnels,
+        servers,
+        lan: changes::usual_lan(earlier),
+        needs: super::needs::changes(facts, earlier),
+        ..Choices::default()
+    }
 }
 
 /// The config after every default answer.

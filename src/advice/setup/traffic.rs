@@ -14,7 +14,8 @@ use crate::firewall::Action;
 use crate::guard::{Policy, Posture};
 use crate::host::echo::{self, Kind, Target};
 use crate::host::resolvers::Resolvers;
-use crate::links::{Link, Network};
+use crate::links::{Link, Network, Sent};
+use crate::plan::HostFacts;
 use crate::state::{self, Failure, State, Store};
 use crate::text::{printable, show_duration};
 
@@ -93,42 +94,44 @@ impl<'a> Check<'a> {
         judge(&targets, self.answered_before.as_ref(), answered.as_ref(), &state)
     }
 
-    /// The resolvers that the host already asks through the tunnel, and the tunnel's far end.
     async fn targets(&self) -> Result<Vec<Target>, Failure> {
         let (host, network) = advice::look_at_host(self.config).await?;
-        let mut tunnels: Vec<_> = host.tunnels.up().collect();
-        // An outer or an idle tunnel must not answer for the one that carries the traffic.
-        let usual = routed_link(ANYWHERE.into(), &network).await;
-        if tunnels.iter().any(|link| Some(link.index) == usual) {
-            tunnels.retain(|link| Some(link.index) == usual);
-        }
-        let mut targets = Vec::new();
-        for link in tunnels {
-            let resolvers = Resolvers::read().servers.into_iter().map(|address| (Kind::Resolver, address));
-            let gateways = far_ends(link, &network).into_iter().map(|address| (Kind::Gateway, address));
-            for (kind, address) in resolvers.take(MOST_TARGETS).chain(gateways.take(MOST_TARGETS)) {
-                let target = Target { kind, address, link: link.name.clone() };
-                if routed_link(address, &network).await == Some(link.index)
-                    && self.firewall_allows(&target, link)
-                {
-                    targets.push(target);
-                }
-            }
-        }
-        Ok(targets)
-    }
-
-    /// What the user's own rules refuse says nothing about the tunnel.
-    fn firewall_allows(&self, target: &Target, link: &Link) -> bool {
-        let own = link.routable_addresses().find(|own| own.is_ipv4() == target.address.is_ipv4());
-        own.is_some_and(|own| {
-            self.config.firewall.evaluate(&target.connection(own), None, &self.lists.zones).0 == Action::Allow
-        })
+        Ok(targets(self.config, self.lists, &host, &network).await)
     }
 }
 
-async fn routed_link(address: IpAddr, network: &Network) -> Option<u32> {
-    network.way_to(address).await.map(|(link, _)| link.index)
+/// The resolvers that the host already asks through the tunnel, and the tunnel's far end.
+pub async fn targets(config: &Config, lists: &Lists, host: &HostFacts, network: &Network) -> Vec<Target> {
+    let routed_link = async |address, sent| network.way_to(address, sent).await.map(|(link, _)| link.index);
+    // What the user's own rules refuse says nothing about the tunnel.
+    let firewall_allows = |target: &Target, link: &Link| {
+        let own = link.routable_addresses().find(|own| own.is_ipv4() == target.address.is_ipv4());
+        own.is_some_and(|own| {
+            config.firewall.evaluate(&target.connection(own), None, &lists.zones).0 == Action::Allow
+        })
+    };
+    let mut tunnels: Vec<_> = host.tunnels.up().collect();
+    // An outer or an idle tunnel must not answer for the one that carries the traffic.
+    let usual = routed_link(ANYWHERE.into(), Sent::Plain).await;
+    if tunnels.iter().any(|link| Some(link.index) == usual) {
+        tunnels.retain(|link| Some(link.index) == usual);
+    }
+    let mut targets = Vec::new();
+    for link in tunnels {
+        let resolvers =
+            Resolvers::read().servers.into_iter().map(|address| (Kind::Resolver, address, Sent::Dns));
+        // A proxy client answers pings by itself.
+        let is_a_proxys = host.proxy_links().iter().any(|proxy| proxy.index == link.index);
+        let ends = if is_a_proxys { Vec::new() } else { far_ends(link, network) };
+        let gateways = ends.into_iter().map(|address| (Kind::Gateway, address, Sent::Plain));
+        for (kind, address, sent) in resolvers.take(MOST_TARGETS).chain(gateways.take(MOST_TARGETS)) {
+            let target = Target { kind, address, link: link.name.clone() };
+            if routed_link(address, sent).await == Some(link.index) && firewall_allows(&target, link) {
+                targets.push(target);
+            }
+        }
+    }
+    targets
 }
 
 /// The next hops of the link's routes, and the first address of its own subnets.

@@ -6,6 +6,7 @@ use super::Answers;
 use super::terminal::{DefaultAnswer, Terminal};
 use crate::advice::setup::changes::{self, Choices, Offer};
 use crate::advice::setup::facts::Facts;
+use crate::advice::setup::needs;
 use crate::advice::setup::written::Written;
 use crate::cli::vpn;
 use crate::import::Profile;
@@ -24,7 +25,7 @@ pub async fn ask(
     } else {
         answers.tunnel.clone()
     };
-    if tunnels.is_empty() && !earlier.knows_tunnels() {
+    if tunnels.is_empty() && !earlier.knows_tunnels() && !needs::has_other_exit(facts) {
         return Err(Failure::new(
             "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
         ));
@@ -32,6 +33,9 @@ pub async fn ask(
     if !tunnels.is_empty() {
         let names = text::abridged(tunnels.iter().map(ToString::to_string).collect());
         terminal.say(format_args!("The tunnel: {names}"))?;
+    }
+    for (client, _) in needs::recognised(facts) {
+        terminal.say(format_args!("Recognised: {}", client.name))?;
     }
     let servers = servers(answers, facts, earlier, &tunnels, terminal).await?;
     let countries = match &answers.countries {
@@ -56,7 +60,7 @@ pub async fn ask(
         }
     };
     let ssh_ports = ssh_ports(answers, facts, earlier, terminal).await?;
-    Ok(Choices { tunnels, servers, countries, lan, ssh_ports })
+    Ok(Choices { tunnels, servers, countries, lan, ssh_ports, needs: needs::changes(facts, earlier) })
 }
 
 pub fn countries(text: &str) -> Result<BTreeSet<Country>, String> {
@@ -83,7 +87,7 @@ async fn servers(
     let items = offers.iter().map(|offer| (label(offer), offer.is_in_use)).collect();
     let picks = terminal.pick("Which of these do you use? Space picks, Enter goes on", items).await?;
     chosen.extend(picks.into_iter().map(|n| offers[n].profile.clone()));
-    if chosen.is_empty() && !earlier.knows_servers() {
+    if chosen.is_empty() && !earlier.knows_servers() && !needs::has_marked_client(facts) {
         let question =
             "The VPN's server, by the name that your client uses if it has one, like vpn.example:443";
         chosen.extend(changes::given_servers(vec![terminal.input(question, None, server).await?], facts));

@@ -29,6 +29,7 @@ pub use self::tunnel::Tunnel;
 
 pub const ROUTER: &str = "192.168.1.1";
 pub const SERVER: &str = "203.0.113.7";
+pub const OTHER_SERVER: &str = "203.0.113.8";
 pub const SITE: &str = "198.51.100.10";
 pub const SITE6: &str = "2001:db8:ffff::10";
 pub const GEO: &str = "198.51.100.20";
@@ -74,6 +75,20 @@ impl Lab {
         self.isp.sh(
             "ip addr add 192.168.1.1/24 dev lan0; ip addr add 2001:db8:1::1/64 dev lan0; ip link set lan0 up",
         );
+    }
+
+    /// A second server, with an internet of its own behind it.
+    pub fn other_exit(&self) -> Node {
+        let other = Node::add("other");
+        self.isp.sh(&format!(
+            "ip link add wan1 up type veth peer name eth0 netns other
+             ip addr add 203.0.113.2/32 dev wan1; ip route add {OTHER_SERVER} dev wan1"
+        ));
+        other.sh(&format!(
+            "ip addr add {OTHER_SERVER}/24 dev eth0; ip link set eth0 up; ip route add default via 203.0.113.2
+             for a in {SITE} {GEO} {RESOLVER}; do ip addr add $a dev lo; done"
+        ));
+        other
     }
 
     /// A container behind the host's bridge `br0`, with NAT.
@@ -124,6 +139,24 @@ impl Default for Lab {
     }
 }
 
+/// Set where the lab itself runs in an emulated guest.
+pub const EMULATED: &str = "DEZHBAN_LAB_EMULATED";
+
+/// What each limit on waiting is multiplied by.
+pub fn slowness() -> u32 {
+    if std::env::var_os(EMULATED).is_some() { 5 } else { 1 }
+}
+
+/// Builds the guest's image unless it is cached. That takes the network, so it happens before a test is sealed.
+pub fn guest_image() -> String {
+    let built =
+        std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/integration/vm/build-image"))
+            .output();
+    let built = built.expect("cannot run build-image");
+    assert!(built.status.success(), "cannot build the guest: {}", String::from_utf8_lossy(&built.stderr));
+    String::from_utf8(built.stdout).unwrap().trim().into()
+}
+
 /// Waits for a condition, and fails if it does not come.
 #[track_caller]
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
@@ -143,7 +176,7 @@ pub fn promptly(what: &str, condition: impl FnMut() -> bool) {
 
 #[track_caller]
 fn wait(limit: Duration, pause: Duration, what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + limit;
+    let deadline = Instant::now() + limit * slowness();
     while !condition() {
         assert!(Instant::now() < deadline, "after {limit:?}, still waiting until {what}");
         std::thread::sleep(pause);

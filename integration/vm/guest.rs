@@ -14,16 +14,6 @@ use crate::lab::{HOST, Lab, Process, WORK, eventually, within};
 /// Emulation is slow.
 pub const PATIENCE: Duration = Duration::from_secs(240);
 
-/// Builds the image unless it is cached. That takes the network, so it happens before the test is sealed.
-pub fn image() -> String {
-    let built =
-        std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/integration/vm/build-image"))
-            .output();
-    let built = built.expect("cannot run build-image");
-    assert!(built.status.success(), "cannot build the guest: {}", String::from_utf8_lossy(&built.stderr));
-    String::from_utf8(built.stdout).unwrap().trim().into()
-}
-
 pub struct Guest {
     qemu: Process,
     console: UnixStream,

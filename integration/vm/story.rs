@@ -2,11 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use crate::guest::{self, Disks, Guest, PATIENCE};
+use crate::guest::{Disks, Guest, PATIENCE};
 use crate::lab::seal::sealed_for;
 use crate::lab::traffic::FLOOD;
-use crate::lab::{Counter, Geo, Lab, WORK, within};
+use crate::lab::{Counter, Geo, Lab, WORK, guest_image, within};
 use crate::payload;
+
+/// The router hears its own advertisements on the link.
+const ROUTERS_OWN: &str = "icmpv6 type 134";
 
 pub struct Story {
     pub lab: Lab,
@@ -20,7 +23,7 @@ pub struct Story {
 impl Story {
     /// Boots a new guest that has no network yet, and no dezhban.
     pub fn tell(disks: Disks, story: impl FnOnce(&mut Self)) {
-        let image = guest::image();
+        let image = guest_image();
         sealed_for(Duration::from_secs(2400), || {
             let (began, lab) = (Instant::now(), Lab::without_host());
             lab.isp.sh("ip tuntap add lan0 mode tap");
@@ -37,7 +40,7 @@ impl Story {
             guest.write("/etc/systemd/system/service.d/slow.conf", "[Service]\nTimeoutStartSec=600\n");
             guest.sh("mount /dev/vdb /mnt; cp -r /mnt/* /opt; umount /mnt
                  cp /opt/sender.service /etc/systemd/system; systemctl enable --no-reload --now sender");
-            story(&mut Self { leaks: lab.leaks(), lab, guest, geo, began });
+            story(&mut Self { leaks: lab.leaks_except(&[ROUTERS_OWN]), lab, guest, geo, began });
         });
     }
 
@@ -57,7 +60,7 @@ impl Story {
     }
 
     pub fn count_leaks_from_here(&mut self) {
-        self.leaks = self.lab.leaks();
+        self.leaks = self.lab.leaks_except(&[ROUTERS_OWN]);
     }
 
     pub fn power_off(&mut self) {

@@ -44,7 +44,7 @@ use self::systemd::{Notice, notify};
 use self::takeover::ActiveConfig;
 use self::trial::Trial;
 use crate::config::Location;
-use crate::guard::{Effect, Event, Exit, Lookout, Machine, Moment, Stance};
+use crate::guard::{Effect, Event, Exit, Lookout, Machine, Moment, Stance, TO_A_GATEWAY};
 use crate::host::accounts::AccountBook;
 use crate::kernel::LoggedPacket;
 use crate::links::Network;
@@ -158,7 +158,9 @@ impl Daemon {
     }
 
     fn sighted(&mut self, packets: &[LoggedPacket]) {
-        for packet in packets {
+        // While the probe gets through, what a closed tunnel refuses is not what keeps it closed.
+        let is_failing = self.locator.error.is_some();
+        for packet in packets.iter().filter(|packet| is_failing || packet.rule != TO_A_GATEWAY) {
             if let Some(event) = self.sightings.record(packet, clock::now()) {
                 self.tell(event);
             }

@@ -142,14 +142,17 @@ impl Judge {
     }
 
     /// The closed but allowed exits, through which another tunnel may have to run to be read.
-    pub fn outer_tunnels(&self) -> BTreeSet<u32> {
-        let is_closed = |standing: &Standing| self.verdict != Verdict::Allowed || standing.held;
+    pub fn outer_tunnels(&self, policy: &Policy) -> BTreeSet<u32> {
+        let is_closed = |standing: &Standing| {
+            self.verdict != Verdict::Allowed || policy.verifies_tunnels() && !standing.verified
+        };
         let outer = self.exits.iter().filter(|(_, standing)| standing.may_carry && is_closed(standing));
-        outer.filter(|_| self.exits.len() > 1).map(|(exit, _)| exit.index).collect()
+        outer.filter(|_| self.tunnel_count() > 1).map(|(exit, _)| exit.index).collect()
     }
 
-    pub fn exit_count(&self) -> usize {
-        self.exits.len()
+    /// A proxy's port is left out: it shares its carriers with the client's link, if there is one.
+    pub fn tunnel_count(&self) -> usize {
+        self.exits.keys().filter(|exit| exit.index <= Exit::IPSEC).count()
     }
 
     pub fn is_settled(&self) -> bool {
@@ -270,13 +273,14 @@ impl Judge {
     }
 
     pub fn read(&mut self, samples: &[(Exit, Sample)], policy: &Policy, now: Moment) {
-        let is_old_news =
-            |sample: &Sample| self.stale && summarise(&[*sample], policy) == Some(Verdict::Allowed);
-        let has_old_news = samples.iter().any(|(_, sample)| is_old_news(sample));
-        let fresh = |&(exit, sample): &(Exit, Sample)| {
-            (exit, if is_old_news(&sample) { Sample::Deferred } else { sample })
-        };
-        let samples: Vec<_> = samples.iter().map(fresh).collect();
+        let (mut samples, mut has_old_news) = (samples.to_vec(), false);
+        for (exit, sample) in &mut samples {
+            if self.stale && summarise(&[*sample], policy) == Some(Verdict::Allowed) {
+                *sample = Sample::Deferred;
+                has_old_news = true;
+                self.exits.entry(*exit).and_modify(|standing| standing.may_carry |= !standing.refused);
+            }
+        }
         self.weigh(&samples, policy, now);
         if has_old_news {
             self.due = Some(now);

@@ -128,7 +128,7 @@ impl Machine {
             }
             Event::Proxied(has_proxy) => self.carriers.exits_changed(has_proxy),
             Event::Carrier(flow) => {
-                if self.carriers.saw(flow, self.judge.exit_count(), now) {
+                if self.carriers.saw(flow, self.judge.tunnel_count(), now) {
                     self.judge.moved(&self.policy, now);
                 }
             }
@@ -269,7 +269,7 @@ impl Machine {
 
     /// The closed tunnels through which the endpoints can be reached.
     pub fn outer_tunnels(&self) -> BTreeSet<u32> {
-        if self.manual_block { BTreeSet::new() } else { self.judge.outer_tunnels() }
+        if self.manual_block { BTreeSet::new() } else { self.judge.outer_tunnels(&self.policy) }
     }
 
     pub fn held(&self) -> BTreeSet<u32> {

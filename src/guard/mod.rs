@@ -37,7 +37,7 @@ pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::shadow::{ANSWER_REFUSED, PROBE_REFUSED, SHADOW_GROUP, shadow};
 pub use self::stance::Stance;
 pub use self::surroundings::{LocalRoute, OtherLink, ProxyLink, Surroundings};
-pub use self::suspects::{Suspect, TO_A_SERVER};
+pub use self::suspects::{Suspect, TO_A_GATEWAY, TO_A_SERVER};
 
 /// Time since boot, suspend included.
 pub type Moment = Duration;

@@ -103,12 +103,11 @@ pub fn report(
     };
     let firsts = [Match::Opening, udp, Field::Protocol.is(Value::Protocol(ESP))];
     table.add_chain(SUSPECT, firsts.map(|first| log(vec![first], TO_A_SERVER)).into());
-    let inside = Family::BOTH.into_iter().filter(|_| lookout.is_vpn_failing).map(|family| {
+    let inside = Family::BOTH.map(|family| {
         let private =
             Field::Destination(family).within(range_set(table, "private", family, Addresses::lan()));
         log(vec![private, Match::Opening], TO_A_GATEWAY)
     });
-    let inside = inside.collect();
-    table.add_chain(INSIDE, inside);
+    table.add_chain(INSIDE, inside.into());
     vec![Rule::new([], jump(SUSPECTS), "is it the VPN's own?")]
 }

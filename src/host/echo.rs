@@ -20,6 +20,8 @@ const DNS_PORT: u16 = 53;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Resolver,
+    /// A proxy client answers in its place, and may make up an address and refuse every other question.
+    ProxysResolver,
     Gateway,
 }
 
@@ -32,7 +34,7 @@ pub struct Target {
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let kind = if self.kind == Kind::Resolver { "resolver" } else { "gateway" };
+        let kind = if self.kind == Kind::Gateway { "gateway" } else { "resolver" };
         write!(f, "the {kind} {} behind {}", self.address, printable(&self.link))
     }
 }
@@ -59,7 +61,7 @@ impl Target {
         let family = Family::of(self.address);
         Connection {
             direction: Direction::Out,
-            protocol: if self.kind == Kind::Resolver { 17 } else { family.pick(1, 58) },
+            protocol: if self.kind == Kind::Gateway { family.pick(1, 58) } else { 17 },
             ip: self.address,
             local_ip,
             port: DNS_PORT,
@@ -92,7 +94,7 @@ impl Target {
     fn open(&self) -> io::Result<UdpSocket> {
         let family = Family::of(self.address);
         let (kind, protocol) = match self.kind {
-            Kind::Resolver => (SockType::Datagram, SockProtocol::Udp),
+            Kind::Resolver | Kind::ProxysResolver => (SockType::Datagram, SockProtocol::Udp),
             Kind::Gateway => (SockType::Raw, family.pick(SockProtocol::Icmp, SockProtocol::IcmpV6)),
         };
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
@@ -108,6 +110,11 @@ impl Target {
         match (self.kind, self.address) {
             // With recursion, one question: the root's name servers.
             (Kind::Resolver, _) => vec![high, low, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 2, 0, 1],
+            (Kind::ProxysResolver, _) => [
+                &[high, low, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0],
+                &b"\x01a\x0croot-servers\x03net\0\0\x01\0\x01"[..],
+            ]
+            .concat(),
             (Kind::Gateway, IpAddr::V4(_)) => {
                 let (sum, carry) = u16::from_be_bytes(id).overflowing_add(0x0800);
                 [[8, 0], (!(sum + u16::from(carry))).to_be_bytes(), id, [0, 0]].concat()
@@ -121,7 +128,7 @@ impl Target {
         /// What a resolver inside the VPN client says when it cannot reach its own.
         const SERVER_FAILURE: u8 = 2;
         match (self.kind, self.address, packet) {
-            (Kind::Resolver, _, &[high, low, flags, code, ..]) => {
+            (Kind::Resolver | Kind::ProxysResolver, _, &[high, low, flags, code, ..]) => {
                 [high, low] == id && flags & 0x80 != 0 && code & 0x0f != SERVER_FAILURE
             }
             // A raw IPv4 socket gets the IP header too.

@@ -60,7 +60,7 @@ impl<'a> Check<'a> {
     pub async fn prepare(config: &'a Config, lists: &'a Lists) -> Result<Self, Failure> {
         let mut check = Self { config, lists, answered_before: None };
         let (resolvers, gateways): (Vec<_>, Vec<_>) =
-            check.targets().await?.into_iter().partition(|target| target.kind == Kind::Resolver);
+            check.targets().await?.into_iter().partition(|target| target.kind != Kind::Gateway);
         check.answered_before = match echo::first_to_answer(&resolvers, PATIENCE_BEFORE).await {
             None => echo::first_to_answer(&gateways, PATIENCE_BEFORE).await,
             resolver => resolver,
@@ -86,9 +86,9 @@ impl<'a> Check<'a> {
             Ok(targets) => targets,
             Err(failure) => return Traffic::NotChecked(failure.message),
         };
-        // A proxy client answers pings by itself, so one is no stand-in for a resolver that has fallen silent.
-        if self.answered_before.as_ref().is_some_and(|target| target.kind == Kind::Resolver) {
-            targets.retain(|target| target.kind == Kind::Resolver);
+        // A client may answer pings by itself, so one is no stand-in for a resolver that has fallen silent.
+        if self.answered_before.as_ref().is_some_and(|target| target.kind != Kind::Gateway) {
+            targets.retain(|target| target.kind != Kind::Gateway);
         }
         let answered = echo::first_to_answer(&targets, PATIENCE_TO_ANSWER).await;
         judge(&targets, self.answered_before.as_ref(), answered.as_ref(), &state)
@@ -118,10 +118,10 @@ pub async fn targets(config: &Config, lists: &Lists, host: &HostFacts, network: 
     }
     let mut targets = Vec::new();
     for link in tunnels {
-        let resolvers =
-            Resolvers::read().servers.into_iter().map(|address| (Kind::Resolver, address, Sent::Dns));
         // A proxy client answers pings by itself.
         let is_a_proxys = host.proxy_links().iter().any(|proxy| proxy.index == link.index);
+        let kind = if is_a_proxys { Kind::ProxysResolver } else { Kind::Resolver };
+        let resolvers = Resolvers::read().servers.into_iter().map(|address| (kind, address, Sent::Dns));
         let ends = if is_a_proxys { Vec::new() } else { far_ends(link, network) };
         let gateways = ends.into_iter().map(|address| (Kind::Gateway, address, Sent::Plain));
         for (kind, address, sent) in resolvers.take(MOST_TARGETS).chain(gateways.take(MOST_TARGETS)) {
@@ -184,18 +184,23 @@ pub fn opening(state: &State, policy: &Policy) -> Opening {
 /// `state` is from when the tunnel had opened.
 pub fn judge(asked: &[Target], before: Option<&Target>, after: Option<&Target>, state: &State) -> Traffic {
     const ADVICE: &str = "check that the VPN is connected, and that `dezhban vpn list` has its server";
-    let resolver = asked.iter().find(|target| target.kind == Kind::Resolver);
+    let resolver = asked.iter().find(|target| target.kind != Kind::Gateway);
+    // Its silence is a fault, but its answer proves nothing.
+    let (after, before, resolver) = match after {
+        Some(target) if target.kind == Kind::ProxysResolver => (None, None, None),
+        _ => (after, before, resolver),
+    };
     match (after, before, state.country_code, resolver) {
         (Some(target), ..) => Traffic::Flows(format!("{target} answers")),
         (None, Some(target), ..) => {
             Traffic::Cut(format!("{target} answered before the new rules, and does not now; {ADVICE}"))
         }
-        (None, None, Some(country), _) => {
-            Traffic::Flows(format!("a geo provider answers through the tunnel, and puts the exit in {country}"))
-        }
+        (None, None, Some(country), _) => Traffic::Flows(format!(
+            "a geo provider answers through the tunnel, and puts the exit in {country}"
+        )),
         (None, None, None, Some(resolver)) => Traffic::Cut(format!("{resolver} does not answer; {ADVICE}")),
         (None, None, None, None) => Traffic::NotChecked(
-            "no resolver is behind the tunnel, and nothing there answered a ping, before or after; try it yourself"
+            "nothing beyond the tunnel answered a DNS query or a ping, before or after; try it yourself"
                 .into(),
         ),
     }

@@ -4,13 +4,15 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::case::addresses::Tunnel;
+use crate::case::addresses::{PROXY_PORT, Tunnel};
 use crate::case::flow::{Flow, Kind, Peer, Sender};
 use crate::case::settings::Settings;
 use crate::case::{Case, Step};
 use crate::lab::daemon::state_file;
-use crate::lab::eventually;
+use crate::lab::traffic::reaches;
+use crate::lab::{HOST, eventually};
 use crate::oracle::Model;
+use crate::oracle::exits::Access;
 use crate::oracle::frames::{Leak, Ruling};
 use crate::world::World;
 use crate::world::traffic::{Connection, Source};
@@ -59,6 +61,7 @@ struct Run {
     /// The states that the host may be in now. A frame is a leak if it is one in all of them.
     possible: Vec<Model>,
     flows: Vec<Flow>,
+    arrived_at_proxy: u64,
     outcome: Outcome,
 }
 
@@ -68,6 +71,7 @@ pub fn play(case: &Case) -> Outcome {
     let mut run = Run {
         world,
         possible: Vec::new(),
+        arrived_at_proxy: 0,
         flows: everyday_flows(&model),
         model,
         outcome: Outcome::default(),
@@ -118,6 +122,10 @@ impl Run {
         self.possible = before.during(step);
         self.world.perform(step, &before).map_err(|detail| Broken(Fault::CommandFailed, detail))?;
         self.let_traffic_run(2)?;
+        if *step == Step::Flush {
+            self.arrived_at_proxy = 0;
+        }
+        self.judge_the_proxy()?;
 
         self.possible = self.model.take(step);
         if let Step::Open(flow) = step {
@@ -131,15 +139,37 @@ impl Run {
             self.let_traffic_run(2)?;
         }
 
+        self.judge_the_proxy()?;
+
         self.possible = vec![self.model.clone()];
         self.await_answers(&self.flows.clone())?;
+        if self.model.is_listening() && self.model.access(Tunnel::Port) == Access::Open {
+            self.wait(Fault::NoAnswer, |_| {
+                (!reaches(HOST, "127.0.0.1", PROXY_PORT)).then(|| "no answer by the proxy".into())
+            })?;
+        }
         if let Step::Wait(seconds) = step {
             let end = Instant::now() + Duration::from_secs(*seconds);
             while Instant::now() < end {
                 self.let_traffic_run(5)?;
             }
         }
-        self.let_traffic_run(10)
+        self.let_traffic_run(10)?;
+        self.judge_the_proxy()
+    }
+
+    /// Of what has arrived since the last call.
+    fn judge_the_proxy(&mut self) -> Result<(), Broken> {
+        let Some(counter) = &self.world.at_proxy else { return Ok(()) };
+        let before = std::mem::replace(&mut self.arrived_at_proxy, counter.packets());
+        let is_closed = |model: &Model| model.has_table && model.access(Tunnel::Port) == Access::Closed;
+        if self.arrived_at_proxy > before && self.possible.iter().all(is_closed) {
+            return Err(Broken(
+                Fault::Leak(Leak::IntoClosedTunnel),
+                "data has reached the proxy's port".into(),
+            ));
+        }
+        Ok(())
     }
 
     fn judge_frames(&mut self) -> Result<(), Broken> {
@@ -192,7 +222,7 @@ impl Run {
     fn await_readings(&mut self, step: &Step, before: &Model) -> Result<(), Broken> {
         let model = &self.model;
         let is_same = (before.verdict, &before.links) == (model.verdict, &model.links);
-        let shows_in_posture = matches!(step, Step::ExitTurns(..))
+        let shows_in_posture = matches!(step, Step::ExitTurns(..) | Step::Redial(..))
             && (before.posture(), model.posture()) == (Some("guard"), Some("full-block"));
         if !model.settings.checks_exits || is_same || shows_in_posture {
             return Ok(());

@@ -53,6 +53,8 @@ pub const NEIGHBOUR: Pair = Pair("192.168.1.50/24", "fd00:1::50/64");
 pub const BRIDGE: Pair = Pair("172.17.0.1/24", "fd00:17::1/64");
 pub const GUEST: Pair = Pair("172.17.0.2/24", "fd00:17::2/64");
 
+pub const PROXY_PORT: u16 = 1080;
+
 pub const UPLINK: &str = "eth0";
 pub const SECOND_UPLINK: &str = "eth1";
 pub const BRIDGE_LINK: &str = "br0";
@@ -141,6 +143,8 @@ impl PushedRoute {
 pub enum Tunnel {
     First,
     Second,
+    /// The proxy's. It is judged as a tunnel is, and has no link, no address and no server.
+    Port,
 }
 
 /// The address that a server hands out.
@@ -157,7 +161,7 @@ impl Tunnel {
     pub const SERVER_PORT: u16 = 51820;
 
     pub fn link(self) -> &'static str {
-        ["wg0", "wg1"][self as usize]
+        ["wg0", "wg1", "the proxy"][self as usize]
     }
 
     pub fn server_name(self) -> &'static str {
@@ -187,6 +191,7 @@ impl Tunnel {
             (Self::Second, Lease::SameSubnet) => Pair("10.80.0.3/24", "fd00:80::3/64"),
             (Self::Second, Lease::WideSubnet) => Pair("10.81.9.2/16", "fd00:81:0:9::2/48"),
             (Self::Second, Lease::Lone) => Pair("100.80.0.2/32", "2001:db8:80::2/128"),
+            (Self::Port, _) => unreachable!("a port has no address"),
         }
     }
 }

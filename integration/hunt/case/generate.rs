@@ -10,6 +10,9 @@ use super::{Case, Country, Step};
 use crate::oracle::Model;
 use crate::oracle::exits::Verdict;
 
+/// The seeds below this pick only what release 0.1.0 knows, so they can be run against it.
+pub const FIRST_WITH_OTHER_EXITS: u64 = 10_000;
+
 /// Each choice has a stream of numbers of its own, so a new choice leaves what a seed means for the others.
 struct Dice(u64);
 
@@ -79,7 +82,50 @@ pub fn case(seed: u64) -> Case {
             steps.push(Step::Wait(12));
         }
     }
-    Case { host, settings, steps }
+    let mut case = Case { host, settings, steps };
+    if seed >= FIRST_WITH_OTHER_EXITS {
+        add_other_exits(&mut case, &dice.child("other exits"));
+    }
+    case
+}
+
+/// A proxy's port, carriers that change under a link, and the keys that go with them.
+fn add_other_exits(case: &mut Case, dice: &Dice) {
+    case.host.proxy = dice.chance("proxy", 40);
+    let add_keys = |settings: &mut Settings, dice: &Dice| {
+        settings.own_resolver = dice.chance("own resolver", 20);
+        settings.ipsec = dice.chance("ipsec", 20);
+        settings.tunnel_exception = dice.chance("tunnel exception", 25);
+        settings.verify_first |= dice.chance("verify first", 30);
+    };
+    add_keys(&mut case.settings, dice);
+    let opening = case.steps.iter().position(|step| *step == Step::Start).unwrap_or_default();
+    let earlier = std::mem::take(&mut case.steps);
+    case.steps.extend(case.host.proxy.then_some(Step::Connect(Tunnel::Port, Lease::Usual)));
+    for (number, mut step) in earlier.into_iter().enumerate() {
+        let dice = dice.child(&format!("step {number}"));
+        if let Step::Reload(settings) = &mut step {
+            add_keys(settings, &dice);
+        }
+        // It is when no daemon can react that only the kernel stands before a new exit.
+        let percent = match step {
+            Step::Open(_) => 5,
+            Step::Kill | Step::Freeze => 80,
+            _ => 30,
+        };
+        case.steps.push(step);
+        if number >= opening && dice.chance("insert", percent) {
+            let country = dice.any("country", &[Country::Allowed, Country::Forbidden]);
+            let of_port = u32::from(case.host.proxy);
+            let events = [
+                (2, Step::Redial(dice.any("tunnel", case.host.tunnels()), country)),
+                (4 * of_port, Step::ExitTurns(Tunnel::Port, country)),
+                (of_port, Step::Drop(Tunnel::Port)),
+                (2 * of_port, Step::Connect(Tunnel::Port, Lease::Usual)),
+            ];
+            case.steps.push(dice.weighted("event", &events));
+        }
+    }
 }
 
 fn host(dice: &Dice) -> Host {
@@ -94,6 +140,7 @@ fn host(dice: &Dice) -> Host {
         second_uplink: dice.chance("second uplink", 30),
         guest: dice.chance("guest", 45),
         gateway: dice.chance("gateway", 35),
+        proxy: false,
     }
 }
 
@@ -122,8 +169,6 @@ fn settings(dice: &Dice) -> Settings {
             .weighted("naming", &[(2, Naming::Exact), (1, Naming::Wildcard), (1, Naming::Autodetect)]),
         servers: dice.weighted("servers", &servers),
         quick_refresh: dice.chance("quick refresh", 30),
-        own_resolver: dice.chance("own resolver", 20),
-        ipsec: dice.chance("ipsec", 20),
         checks_exits: dice.chance("checks exits", 70),
         fails_open: dice.chance("fails open", 25),
         two_readings: dice.chance("two readings", 35),
@@ -133,9 +178,9 @@ fn settings(dice: &Dice) -> Settings {
         trusted: dice
             .some("trusted", &[(30, Trusted::Bridge), (8, Trusted::Uplink), (25, Trusted::SecondUplink)]),
         exceptions: dice.some("exceptions", &exceptions),
-        tunnel_exception: dice.chance("tunnel exception", 25),
         pause_max: dice
             .weighted("pause max", &[(6, PauseMax::Default), (2, PauseMax::Short), (1, PauseMax::Forbidden)]),
+        ..Settings::default()
     }
 }
 

@@ -18,6 +18,9 @@ pub struct Host {
     pub guest: bool,
     /// The neighbour uses the host as its router. That NAT comes and goes with the tunnels.
     pub gateway: bool,
+    /// A SOCKS port is an exit too.
+    #[serde(default)]
+    pub proxy: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,6 +72,11 @@ pub enum Routed {
 impl Host {
     pub fn tunnels(&self) -> &'static [Tunnel] {
         if self.layout == Layout::Single { &[Tunnel::First] } else { &[Tunnel::First, Tunnel::Second] }
+    }
+
+    /// The tunnels, and the proxy's port.
+    pub fn exits(&self) -> Vec<Tunnel> {
+        self.tunnels().iter().copied().chain(self.proxy.then_some(Tunnel::Port)).collect()
     }
 
     /// The tunnel that this one runs inside.

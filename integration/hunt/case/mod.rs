@@ -36,6 +36,8 @@ pub enum Step {
     /// Another address on a link that stays.
     Readdress(Tunnel, Lease),
     ExitTurns(Tunnel, Country),
+    /// The client goes on from another port, under a link that stays, and its exit turns in the same moment.
+    Redial(Tunnel, Country),
     /// Moves the first uplink to another network, or to none.
     Roam(Option<Site>),
     AddRoute(PushedRoute),

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::addresses::{BRIDGE_LINK, PROVIDER, SECOND_UPLINK, TIME_SERVER, Tunnel, UPLINK, VPN_GATEWAY};
+use super::addresses::{
+    BRIDGE_LINK, PROVIDER, PROXY_PORT, SECOND_UPLINK, TIME_SERVER, Tunnel, UPLINK, VPN_GATEWAY,
+};
 use super::flow::{ECHO_PORT, NTP_PORT, SSH_PORT};
 use super::host::{Host, Layout};
 
@@ -165,6 +167,9 @@ impl Settings {
         }
         if self.quick_refresh {
             vpn["endpointRefresh"] = json!("1s");
+        }
+        if host.proxy {
+            vpn["proxies"] = json!([format!("socks5://127.0.0.1:{PROXY_PORT}")]);
         }
         if self.tunnel_exception {
             vpn["tunnelExceptions"] =

@@ -18,7 +18,8 @@ pub fn removals(case: &Case, length: usize) -> Vec<Edit> {
 
 /// Takes away parts of the host, keys of the config and traits of the traffic.
 pub fn plainer(case: &Case) -> Vec<Edit> {
-    let of_host: [fn(&mut Host); 6] = [
+    let of_host: [fn(&mut Host); 7] = [
+        |host| host.proxy = false,
         |host| host.layout = Layout::Single,
         |host| host.routing = Routing::ByMark,
         |host| host.routed = Routed::Nothing,

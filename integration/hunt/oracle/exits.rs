@@ -3,6 +3,7 @@
 use super::Model;
 use crate::case::Country;
 use crate::case::addresses::{Lease, Tunnel};
+use crate::case::settings::Servers;
 
 /// A tunnel's link. A reconnect makes a new one.
 #[derive(Clone, PartialEq)]
@@ -59,12 +60,19 @@ impl Model {
         if self.is_blocked_by_hand || matches!(self.verdict, Verdict::Forbidden | Verdict::Unknown) {
             return Access::Closed;
         }
+        // "A new carrier": nothing tells whose it is, so every tunnel must be read as allowed again.
+        let may_be_held = self.verifies_first()
+            && (self.countries[&tunnel] != Country::Allowed
+                || !self.is_readable(tunnel)
+                || !self.is_listening() && (self.has_stray_carriers || self.has_unseen_carrier));
         let may_be_held_for_silence = self.settings.checks_exits
             && !self.settings.fails_open
             && self.countries[&tunnel] == Country::Unknown;
         match link.standing {
             Standing::Unverified | Standing::Refused => Access::Closed,
-            _ if self.verdict == Verdict::Unsettled || may_be_held_for_silence => Access::Either,
+            _ if self.verdict == Verdict::Unsettled || may_be_held_for_silence || may_be_held => {
+                Access::Either
+            }
             Standing::Allowed => open,
             Standing::Unread if !self.verifies_first() => open,
             Standing::Unread | Standing::Doubtful => Access::Either,
@@ -74,7 +82,12 @@ impl Model {
     /// "Meanwhile the endpoints can be reached through a tunnel whose own exit is allowed."
     pub fn may_carry_endpoints(&self, tunnel: Tunnel) -> bool {
         let Some(link) = self.links.get(&tunnel) else { return false };
-        self.verdict != Verdict::Open && !matches!(link.standing, Standing::Refused | Standing::Unverified)
+        match link.standing {
+            Standing::Refused => false,
+            // Its last answer counts until the next.
+            Standing::Unverified => self.verifies_first() && link.is_known,
+            _ => self.verdict != Verdict::Open,
+        }
     }
 
     /// Whether the tunnel's client must be able to reach its server, so that the probe gets an answer.
@@ -95,6 +108,23 @@ impl Model {
         {
             link.may_be_refused = true;
         }
+    }
+
+    /// "A new carrier": with `verifyFirst`, the kernel closes the tunnels at its first packet.
+    pub(super) fn redial(&mut self, tunnel: Tunnel, country: Country) {
+        let is_sure = !self.host.proxy && !self.has_stray_carriers && self.has_table;
+        if self.verifies_first() && is_sure {
+            for link in self.links.values_mut().filter(|link| link.standing != Standing::Refused) {
+                link.standing = Standing::Unverified;
+            }
+        }
+        self.has_unseen_carrier = true;
+        self.turn_exit(tunnel, country);
+    }
+
+    /// Whether a client's packets are sure to pass at once. A name or a peer is learnt a moment later.
+    pub(super) fn reaches_server(&self) -> bool {
+        !matches!(self.settings.servers, Servers::Name | Servers::Discovered)
     }
 
     /// After a reload: the docs do not say what is kept of a judgement that the new config does not ask for.

@@ -13,6 +13,7 @@ use ipnet::IpNet;
 
 use self::exits::{Link, Standing, Verdict};
 use crate::case::addresses::{self, BRIDGE_LINK, Lease, PushedRoute, SECOND_UPLINK, Site, Tunnel, UPLINK};
+use crate::case::flow::{Peer, Sender};
 use crate::case::host::{Families, Host};
 use crate::case::settings::{PauseMax, Settings};
 use crate::case::{Country, Step};
@@ -32,6 +33,10 @@ pub struct Model {
     pub is_paused: bool,
     pub is_blocked_by_hand: bool,
     pub verdict: Verdict,
+    /// Other traffic than the tunnels' own goes to an endpoint, or is a client's.
+    pub has_stray_carriers: bool,
+    /// A new carrier may have come that no daemon has seen.
+    pub has_unseen_carrier: bool,
     pub known: Known,
 }
 
@@ -49,6 +54,8 @@ pub struct Known {
     pub tunnel_addresses: BTreeSet<IpNet>,
     pub routed_into_tunnels: BTreeSet<IpNet>,
     pub peers: BTreeSet<Tunnel>,
+    /// Something listened on the proxy's port.
+    pub has_listener: bool,
     pub routes: Vec<Route>,
 }
 
@@ -69,13 +76,15 @@ impl Model {
             site: Some(Site::Home),
             pushed: Vec::new(),
             links: BTreeMap::new(),
-            countries: host.tunnels().iter().map(|&tunnel| (tunnel, Country::Allowed)).collect(),
+            countries: host.exits().into_iter().map(|tunnel| (tunnel, Country::Allowed)).collect(),
             has_nat: true,
             daemon: DaemonState::Dead,
             has_table: false,
             is_paused: false,
             is_blocked_by_hand: false,
             verdict: Verdict::Unsettled,
+            has_stray_carriers: false,
+            has_unseen_carrier: false,
             known: Known::default(),
         }
     }
@@ -89,7 +98,13 @@ impl Model {
         match step {
             Step::Open(flow) => flow.fits(&self.host),
             Step::HangUp | Step::Flush | Step::Wait(_) => true,
-            Step::Connect(tunnel, _) => self.host.tunnels().contains(tunnel),
+            Step::Connect(tunnel, _) => self.host.exits().contains(tunnel),
+            // A carrier that runs into a closed tunnel is refused before it is seen.
+            Step::Redial(tunnel, _) => {
+                self.links.contains_key(tunnel)
+                    && self.host.outer_of(*tunnel).is_none()
+                    && self.reaches_server()
+            }
             Step::Drop(tunnel) => self.links.contains_key(tunnel),
             Step::Readdress(tunnel, lease) => self.links.get(tunnel).is_some_and(|link| link.lease != *lease),
             Step::ExitTurns(tunnel, new) => self.countries.get(tunnel).is_some_and(|old| old != new),
@@ -136,7 +151,12 @@ impl Model {
     /// What holds as soon as the step is done, before any daemon has reacted.
     fn apply(&mut self, step: &Step) {
         match step {
-            Step::Open(_) | Step::HangUp | Step::Wait(_) | Step::PauseBriefly => {}
+            Step::HangUp | Step::Wait(_) | Step::PauseBriefly => {}
+            Step::Open(flow) => {
+                self.has_stray_carriers |=
+                    flow.peer == Peer::VpnServer || matches!(flow.sender, Sender::Marked | Sender::ClientUser)
+            }
+            Step::Redial(tunnel, country) => self.redial(*tunnel, *country),
             Step::Connect(tunnel, lease) => self.connect(*tunnel, *lease),
             Step::Drop(tunnel) => drop(self.links.remove(tunnel)),
             Step::Readdress(tunnel, lease) => self.links.get_mut(tunnel).unwrap().lease = *lease,
@@ -175,17 +195,28 @@ impl Model {
     }
 
     fn connect(&mut self, tunnel: Tunnel, lease: Lease) {
-        let standing = if self.verifies_first() { Standing::Unverified } else { Standing::Unread };
+        let standing = match tunnel {
+            // clients.md: only the daemon notices that a port has another listener.
+            Tunnel::Port if self.known.has_listener => Standing::Doubtful,
+            _ if self.verifies_first() => Standing::Unverified,
+            _ => Standing::Unread,
+        };
+        self.has_unseen_carrier = true;
         self.links.insert(tunnel, Link { lease, standing, is_known: false, may_be_refused: false });
-        self.has_nat = true;
+        self.has_nat |= tunnel != Tunnel::Port;
         self.turn_exit(tunnel, self.countries[&tunnel]);
     }
 
     /// modes.md: dezhban remembers a tunnel's addresses and networks, and follows the routes.
     fn learn(&mut self) {
         self.known.routes = self.routes();
+        self.known.has_listener = self.links.contains_key(&Tunnel::Port);
+        self.has_unseen_carrier = false;
         for (&tunnel, link) in &mut self.links {
             link.is_known = true;
+            if tunnel == Tunnel::Port {
+                continue;
+            }
             self.known.peers.insert(tunnel);
             for &family in self.host.tunnel_families.list() {
                 self.known.tunnel_addresses.insert(tunnel.address(link.lease).net(family));
@@ -210,7 +241,7 @@ impl Model {
     /// The host's addresses now, each with its link.
     pub fn addresses(&self) -> Vec<(&'static str, IpNet)> {
         let mut addresses = self.physical_addresses();
-        for (tunnel, link) in &self.links {
+        for (tunnel, link) in self.links.iter().filter(|(tunnel, _)| **tunnel != Tunnel::Port) {
             for &family in self.host.tunnel_families.list() {
                 addresses.push((tunnel.link(), tunnel.address(link.lease).net(family)));
             }

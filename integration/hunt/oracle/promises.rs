@@ -9,7 +9,6 @@ use super::exits::Access;
 use super::frames::Ruling;
 use crate::case::addresses::{BRIDGE_LINK, Family, NEIGHBOUR, Origin, Site, Tunnel, UPLINK};
 use crate::case::flow::{self, Flow, Kind, Peer, Sender};
-use crate::case::settings::Servers;
 use crate::packet::{Packet, Ports};
 
 /// How the host's kernel routes a flow. dezhban has no part in that.
@@ -55,9 +54,9 @@ impl Model {
 
     /// Whether the tunnel's client gets through to its server.
     fn carries(&self, tunnel: Tunnel) -> bool {
-        let needs_daemon = matches!(self.settings.servers, Servers::Name | Servers::Discovered);
         let outer = self.host.outer_of(tunnel).filter(|outer| self.links.contains_key(outer));
-        (self.is_listening() || !needs_daemon) && outer.is_none_or(|outer| self.access(outer) == Access::Open)
+        (self.is_listening() || self.reaches_server())
+            && outer.is_none_or(|outer| self.access(outer) == Access::Open)
     }
 
     fn is_answered_outside(&self, flow: &Flow, link: &str) -> bool {

@@ -9,6 +9,7 @@
 
 pub mod capture;
 pub mod network;
+mod proxy;
 mod servers;
 pub mod traffic;
 mod tunnel;
@@ -21,6 +22,7 @@ use nix::sys::signal::Signal;
 
 use self::capture::Capture;
 use self::network::Network;
+use self::proxy::Proxy;
 use self::traffic::{Pump, Source};
 use self::tunnel::{Client, Exit};
 use crate::case::Step;
@@ -28,7 +30,7 @@ use crate::case::addresses::{Lease, SECOND_UPLINK, Tunnel, UPLINK};
 use crate::case::flow::{Flow, Kind, Sender};
 use crate::case::settings::PauseMax;
 use crate::lab::daemon::{attempt, configure, said};
-use crate::lab::{Daemon, HOST};
+use crate::lab::{Counter, Daemon, HOST};
 use crate::oracle::Model;
 
 pub struct World {
@@ -37,6 +39,9 @@ pub struct World {
     pub pump: Pump,
     pub exits: BTreeMap<Tunnel, Exit>,
     clients: BTreeMap<Tunnel, Client>,
+    proxy: Option<Proxy>,
+    /// On a host with a proxy.
+    pub at_proxy: Option<Counter>,
     pub daemon: Option<Daemon>,
 }
 
@@ -54,8 +59,22 @@ impl World {
             reached_from.extend(model.host.outer_of(tunnel).map(|outer| exits[&outer].node));
             exits.insert(tunnel, Exit::start(tunnel, &reached_from));
         }
+        if model.host.proxy {
+            exits.insert(Tunnel::Port, proxy::exit());
+            proxy::keep_sending();
+        }
+        let at_proxy = model.host.proxy.then(proxy::arrivals);
         configure(&model.settings.to_json(&model.host));
-        Self { network, capture, pump: Pump::start(), exits, clients: BTreeMap::new(), daemon: None }
+        Self {
+            network,
+            capture,
+            pump: Pump::start(),
+            exits,
+            clients: BTreeMap::new(),
+            proxy: None,
+            at_proxy,
+            daemon: None,
+        }
     }
 
     /// Does what the step says, to a host in the state `before`. An error is a command that did not do as documented.
@@ -67,6 +86,17 @@ impl World {
                 }
             }
             Step::HangUp => self.pump.hang_up(),
+            Step::Connect(Tunnel::Port, _) | Step::Drop(Tunnel::Port) => {
+                self.proxy = None;
+                self.proxy =
+                    matches!(step, Step::Connect(..)).then(|| Proxy::start(&self.exits[&Tunnel::Port]));
+                std::thread::sleep(proxy::NOTICED_WITHIN);
+            }
+            // The daemon may read the new exit at once, so that turns first.
+            Step::Redial(tunnel, country) => {
+                self.exits[tunnel].turn(*country);
+                self.clients[tunnel].redial(*tunnel, self.network.host.carrier);
+            }
             Step::Connect(tunnel, lease) => self.connect(*tunnel, *lease),
             Step::Drop(tunnel) => self.disconnect(*tunnel),
             Step::Readdress(tunnel, lease) => {
@@ -83,7 +113,10 @@ impl World {
             Step::Kill => self.end_daemon(Signal::SIGKILL),
             Step::Freeze => self.daemon.as_ref().unwrap().freeze(),
             Step::Thaw => self.daemon.as_ref().unwrap().signal(Signal::SIGCONT),
-            Step::Flush => drop(HOST.sh("nft flush ruleset")),
+            Step::Flush => {
+                HOST.sh("nft flush ruleset");
+                self.at_proxy = before.host.proxy.then(proxy::arrivals);
+            }
             Step::Reload(settings) => {
                 configure(&settings.to_json(&before.host));
                 command("reload")?;

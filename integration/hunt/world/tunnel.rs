@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use socket2::Type;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{UdpSocket, UnixListener};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use super::network::{host_peers, ip, machine};
 use super::servers::{bound, in_background};
@@ -77,43 +78,65 @@ impl Exit {
 
 /// The host's end. Dropping it takes the link away, with its addresses and routes.
 pub struct Client {
-    stop: Option<oneshot::Sender<()>>,
+    /// Takes each new socket, and says when it has sent.
+    sockets: Option<mpsc::UnboundedSender<Redial>>,
     thread: Option<JoinHandle<()>>,
+}
+
+type Redial = (socket2::Socket, oneshot::Sender<()>);
+
+/// Each has another port.
+fn carrier_socket(tunnel: Tunnel, carrier: Family) -> socket2::Socket {
+    static NEXT: AtomicU16 = AtomicU16::new(CARRIER_PORTS.start);
+    let any: IpAddr =
+        if carrier == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = as_client_user(|| bound(Type::DGRAM, (any, NEXT.fetch_add(1, Relaxed)).into()));
+    socket.set_mark(tunnel.mark()).unwrap();
+    socket
 }
 
 impl Client {
     pub fn start(tunnel: Tunnel, carrier: Family) -> Self {
-        let any: IpAddr =
-            if carrier == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = as_client_user(|| bound(Type::DGRAM, (any, CARRIER_PORTS.start + tunnel as u16).into()));
-        socket.set_mark(tunnel.mark()).unwrap();
+        let socket = carrier_socket(tunnel, carrier);
         let path = format!("/run/wireguard/{}.sock", tunnel.link());
         fs::create_dir_all("/run/wireguard").unwrap();
         let _ = fs::remove_file(&path);
         let control = std::os::unix::net::UnixListener::bind(path).unwrap();
         control.set_nonblocking(true).unwrap();
         let link = open_tun(tunnel.link());
-        let (stop, stopped) = oneshot::channel();
+        let (sockets, redials) = mpsc::unbounded_channel();
         let thread = in_background(async move {
             tokio::select! {
-                () = carry(link, UdpSocket::from_std(socket.into()).unwrap(), tunnel, carrier) => {}
+                () = carry(link, socket, redials, tunnel, carrier) => {}
                 () = tell_peer(UnixListener::from_std(control).unwrap(), tunnel.endpoint(carrier)) => {}
-                _ = stopped => {}
             }
         });
-        Self { stop: Some(stop), thread: Some(thread) }
+        Self { sockets: Some(sockets), thread: Some(thread) }
+    }
+
+    /// Returns once the first packet of the new flow has been sent.
+    pub fn redial(&self, tunnel: Tunnel, carrier: Family) {
+        let (done, sent) = oneshot::channel();
+        self.sockets.as_ref().unwrap().send((carrier_socket(tunnel, carrier), done)).unwrap();
+        sent.blocking_recv().unwrap();
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        drop(self.stop.take());
+        drop(self.sockets.take());
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-async fn carry(link: File, socket: UdpSocket, tunnel: Tunnel, carrier: Family) {
-    let link = registered(link);
+async fn carry(
+    link: File,
+    socket: socket2::Socket,
+    mut redials: mpsc::UnboundedReceiver<Redial>,
+    tunnel: Tunnel,
+    carrier: Family,
+) {
+    let (link, mut socket) = (registered(link), UdpSocket::from_std(socket.into()).unwrap());
     let server = tunnel.endpoint(carrier);
     let mut keepalive = tokio::time::interval(KEEPALIVE);
     let mut buffer = vec![0; 2048];
@@ -126,6 +149,12 @@ async fn carry(link: File, socket: UdpSocket, tunnel: Tunnel, carrier: Family) {
                 let _ = link.get_ref().write(&packet);
             },
             _ = keepalive.tick() => drop(socket.try_send_to(MAGIC, server)),
+            redial = redials.recv() => {
+                let Some((next, done)) = redial else { return };
+                let _ = next.send_to(MAGIC, &server.into());
+                socket = UdpSocket::from_std(next.into()).unwrap();
+                let _ = done.send(());
+            }
         }
     }
 }

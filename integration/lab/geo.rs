@@ -10,7 +10,7 @@ use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::{ServerConfig, ServerConnection, StreamOwned, crypto::ring};
 
 use super::seal::scratch;
-use super::{GEO, GEO6, Node, eventually};
+use super::{GEO, GEO6, Node, OTHER_SERVER, SERVER, eventually};
 
 /// Paths of PEM files: the authority, and a certificate and key for `geo.example` and its addresses.
 pub struct Certificates {
@@ -26,7 +26,7 @@ pub static CERTIFICATES: LazyLock<Certificates> = LazyLock::new(|| {
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "lab authority");
     let root = authority.self_signed(&authority_key).unwrap();
-    let names = ["geo.example", GEO, GEO6, "1.1.1.1"].map(String::from);
+    let names = ["geo.example", GEO, GEO6, "1.1.1.1", SERVER, OTHER_SERVER].map(String::from);
     let leaf = CertificateParams::new(names)
         .unwrap()
         .signed_by(&key, &Issuer::new(authority, authority_key))

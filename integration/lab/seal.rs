@@ -99,8 +99,9 @@ pub fn own_etc() {
 pub fn add_clients() {
     let clients = concat!(env!("CARGO_MANIFEST_DIR"), "/target/clients");
     assert!(fs::exists(clients).unwrap(), "the VPN clients are missing; run integration/unpack-clients");
-    own_etc();
     HOST.sh(&format!(
-        "cp -a '{clients}/etc/.' /etc; mount -t overlay -o 'lowerdir={clients}/usr:/usr' none /usr"
+        "cd {WORK}; mkdir etc etc.work; mount -t overlay -o 'lowerdir={clients}/usr:/usr' none /usr
+         mount -t overlay -o 'lowerdir={clients}/etc:/etc,upperdir=etc,workdir=etc.work' none /etc
+         ln -sf {WORK}/resolv.conf /etc"
     ));
 }

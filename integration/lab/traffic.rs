@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::node::unique;
-use super::{Node, eventually};
+use super::{Node, eventually, slowness};
 
 /// Where the flood goes: the discard port.
 pub const FLOOD_PORT: u16 = 9;
@@ -131,12 +131,20 @@ impl Flood {
         Self::start(udp_for(node, target), target, Duration::from_millis(1))
     }
 
+    /// A hundred packets a second, which an emulated tunnel can take too.
+    pub fn slow(node: Node, ip: &str) -> Self {
+        let target = address(ip, FLOOD_PORT);
+        let mut flood = Self::start(udp_for(node, target), target, Duration::from_millis(10));
+        flood.step = 30;
+        flood
+    }
+
     fn start(socket: UdpSocket, target: SocketAddr, gap: Duration) -> Self {
         let (sent, stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
         let (count, stopped) = (sent.clone(), stop.clone());
         socket.set_nonblocking(true).unwrap();
         let thread = std::thread::spawn(move || {
-            let deadline = Instant::now() + Duration::from_secs(300);
+            let deadline = Instant::now() + Duration::from_secs(300) * slowness();
             while !stopped.load(Relaxed) && Instant::now() < deadline {
                 let _ = socket.send_to(b"secret", target);
                 count.fetch_add(1, Relaxed);
@@ -178,11 +186,11 @@ pub fn echo_server(node: Node, port: u16) {
 }
 
 pub fn connect(node: Node, ip: &str, port: u16) -> std::io::Result<TcpStream> {
-    node.enter(|| TcpStream::connect_timeout(&address(ip, port), Duration::from_millis(1500)))
+    node.enter(|| TcpStream::connect_timeout(&address(ip, port), Duration::from_millis(1500) * slowness()))
 }
 
 pub fn echoes(mut stream: &TcpStream) -> bool {
-    stream.set_read_timeout(Some(Duration::from_millis(1500))).unwrap();
+    stream.set_read_timeout(Some(Duration::from_millis(1500) * slowness())).unwrap();
     stream.write_all(b"ping").and_then(|()| stream.read_exact(&mut [0; 4])).is_ok()
 }
 

@@ -19,24 +19,39 @@ impl Tunnel {
     }
 }
 
-fn wireguard_go(node: Node, link: &str) -> Process {
+pub fn wireguard_go(node: Node, link: &str) -> Process {
     HOST.sh(&format!("rm -f /run/wireguard/{link}.sock"));
     let process = node.start(&format!("wireguard-go -f {link} >/dev/null 2>&1"));
     eventually("wireguard-go listens", || Path::new(&format!("/run/wireguard/{link}.sock")).exists());
     process
 }
 
+/// With the keys that `Lab::wireguard_server` has made.
+pub fn wireguard_server_on(node: Node, link: &str) -> Process {
+    let server = wireguard_go(node, link);
+    node.sh(&format!(
+        "cd {WORK}; wg set {link} listen-port 51820 private-key server.key \
+            peer $(cat client.pub) allowed-ips 10.64.0.2,fd00:64::2
+         ip addr add 10.64.0.1/24 dev {link}; ip addr add fd00:64::1/64 dev {link}; ip link set {link} up"
+    ));
+    server
+}
+
+pub fn openvpn_server_on(node: Node, address: &str) -> Process {
+    let server = node.start(&format!(
+        "{} --tls-server --dh none --local {address} --dev exit1 --ifconfig 10.8.0.1 10.8.0.2 --ping 1",
+        openvpn()
+    ));
+    eventually("OpenVPN listens", || server.log().contains("link local"));
+    server
+}
+
 impl Lab {
     pub fn wireguard_server(&self) -> Process {
-        let server = wireguard_go(self.vpn, "exit0");
-        self.vpn.sh(&format!(
-            "cd {WORK}; umask 077
-             for end in server client; do wg genkey | tee $end.key | wg pubkey >$end.pub; done
-             wg set exit0 listen-port 51820 private-key server.key \
-                peer $(cat client.pub) allowed-ips 10.64.0.2,fd00:64::2
-             ip addr add 10.64.0.1/24 dev exit0; ip addr add fd00:64::1/64 dev exit0; ip link set exit0 up"
+        HOST.sh(&format!(
+            "cd {WORK}; umask 077; for end in server client; do wg genkey | tee $end.key | wg pubkey >$end.pub; done"
         ));
-        server
+        wireguard_server_on(self.vpn, "exit0")
     }
 
     /// `wg0`, carrying IPv4 only.
@@ -95,12 +110,7 @@ impl Lab {
     }
 
     pub fn openvpn_server(&self, address: &str) -> Process {
-        let server = self.vpn.start(&format!(
-            "{} --tls-server --dh none --local {address} --dev exit1 --ifconfig 10.8.0.1 10.8.0.2 --ping 1",
-            openvpn()
-        ));
-        eventually("OpenVPN listens", || server.log().contains("link local"));
-        server
+        openvpn_server_on(self.vpn, address)
     }
 
     /// `tun0`. It connects in the background, and again whenever the server falls silent.

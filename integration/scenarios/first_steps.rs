@@ -107,7 +107,7 @@ fn the_monitor_shows_changes_and_refusals_and_leaves_no_rule_behind() {
         let lab = Lab::new();
         let firewall = json!({ "rules": { "no-mail": { "action": "block", "filter": "tcp(25)" } }, "before": ["no-mail"] });
         let _daemon = Daemon::start(&guard(json!({ "firewall": firewall })));
-        let logs = || HOST.sh("nft list table inet dezhban").contains(" log ");
+        let logs = || HOST.sh("nft list table inet dezhban").contains("group 25722");
         assert!(!logs());
         let monitor = HOST.spawn(&mut command("monitor"));
         let shows = |text: &str| eventually(&format!("it shows {text}"), || monitor.log().contains(text));

@@ -1,4 +1,4 @@
-//! Providers' apps, imitated from their source, and what else lives under or beside a tunnel.
+//! What a tunnel may need before it carries anything: a word with its gateway, or a translator under it.
 
 use crate::prelude::*;
 

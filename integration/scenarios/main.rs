@@ -5,7 +5,6 @@
 pub mod lab;
 
 mod access;
-mod apps;
 mod bans;
 mod containment;
 mod control;
@@ -17,6 +16,7 @@ mod first_steps;
 mod inputs;
 mod leaks;
 mod living;
+mod lower_layers;
 mod modes;
 mod names;
 mod providers;

@@ -27,6 +27,7 @@ test:
 	@integration/unpack-clients
 	cargo test --locked --workspace --lib --test cli
 	cargo $(AS_ROOT) test --locked --test scenarios
+	cargo $(AS_ROOT) test --locked --test clients -- --skip emulated::
 	cargo $(AS_ROOT) test --locked --test hunt
 
 # New seeds for MINUTES; or SEED, or a shrunk CASE, again. See docs/hunt.md.
@@ -37,8 +38,10 @@ hunt:
 	    $(if $(SEED),--seed $(SEED)) $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS))
 
 test-vm: build
-	@$(PROVIDE) lab vm deb
+	@$(PROVIDE) lab clients vm deb
+	@integration/unpack-clients
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test vm
+	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test clients emulated::
 
 # What someone without a checkout gets: the last commit, built from its own files alone.
 test-install:

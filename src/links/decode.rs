@@ -161,7 +161,7 @@ mod tests {
             attribute(IFLA_LINKINFO, &info.concat()),
         ];
         let link = &network_after(RTM_NEWLINK, &parts).unwrap().links[&0];
-        assert_eq!((link.name.as_str(), link.kind), ("vpn/e9", LinkKind::Tunnel));
+        assert_eq!((link.name.as_str(), link.kind), ("vpn/e9", LinkKind::Ipsec));
     }
 
     #[test]

@@ -7,6 +7,7 @@ pub mod ipsec;
 pub mod netlink;
 mod network;
 mod other_links;
+mod policy;
 mod tunnels;
 
 use std::io;

@@ -20,7 +20,7 @@ pub struct Network {
     pub links: BTreeMap<u32, Link>,
     pub routes: BTreeSet<Route>,
     /// Only after `add_ipsec`.
-    pub policies: super::ipsec::Policies,
+    pub policies: super::policy::Policies,
     generations: u64,
     /// Counts the overruns, after each of which anything may have changed unseen.
     pub gaps: u64,

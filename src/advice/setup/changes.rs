@@ -7,7 +7,6 @@ use std::net::IpAddr;
 use serde_json::json;
 
 use super::facts::Facts;
-use super::needs;
 use super::written::Written;
 use crate::config::edit::Editor;
 use crate::import::Profile;
@@ -108,9 +107,7 @@ pub fn offers(facts: &Facts, earlier: &Written, tunnels: &[InterfacePattern]) ->
     let known: Vec<_> = in_use.chain(&earlier.servers).collect();
     let peers = facts.peers.iter().filter(|_| !earlier.discovers_peers);
     let mut missing: Vec<_> = peers.chain(&facts.running).cloned().collect();
-    missing.retain(|live| {
-        live.host.name().is_some() || !earlier.has_clients && !needs::has_marked_client(facts)
-    });
+    missing.retain(|live| live.host.name().is_some() || !earlier.has_clients && !facts.has_marked_client());
     missing.retain(|live| !known.iter().any(|known| covers(known, live, facts)));
     offers.extend(profile("live", missing).map(|profile| Offer { profile, is_in_use: true }));
     offers

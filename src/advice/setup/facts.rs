@@ -9,7 +9,7 @@ use crate::host::endpoint_names::Lookups;
 use crate::host::names::AddressBook;
 use crate::host::{ssh, vpn_clients, wireguard};
 use crate::import::Profile;
-use crate::import::clients::Role;
+use crate::import::clients::{KnownClient, Role};
 use crate::links::{self, Link, LinkKind, ipsec};
 use crate::net::{Endpoint, Host, HostName, IKE_PORTS};
 use crate::state::{Context, Failure};
@@ -89,6 +89,16 @@ impl Facts {
             facts.book.add(&name, &records.addresses);
         }
         Ok(facts)
+    }
+
+    /// Whether the client's mark stands in for a list of its servers.
+    pub fn has_marked_client(&self) -> bool {
+        self.tunnels.iter().filter_map(|name| KnownClient::of_link(name)).any(|client| client.mark.is_some())
+    }
+
+    /// Whether there is a VPN though no link is.
+    pub fn has_other_exit(&self) -> bool {
+        self.has_policies || self.proxy_ports.iter().any(|port| !port.wants_login)
     }
 
     /// The likeliest, if there are too many.

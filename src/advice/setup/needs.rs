@@ -14,16 +14,6 @@ pub fn recognised(facts: &Facts) -> Vec<(&'static KnownClient, &str)> {
     facts.tunnels.iter().map(String::as_str).filter_map(with_client).chain(overlays).collect()
 }
 
-/// Whether the client's mark stands in for a list of its servers.
-pub fn has_marked_client(facts: &Facts) -> bool {
-    facts.tunnels.iter().filter_map(|name| KnownClient::of_link(name)).any(|client| client.mark.is_some())
-}
-
-/// Whether there is a VPN though no link is.
-pub fn has_other_exit(facts: &Facts) -> bool {
-    facts.has_policies || facts.proxy_ports.iter().any(|port| !port.wants_login)
-}
-
 /// Only what the config lacks.
 pub fn changes(facts: &Facts, earlier: &Written) -> Vec<Change> {
     let mut changes = Vec::new();

@@ -25,7 +25,7 @@ pub async fn ask(
     } else {
         answers.tunnel.clone()
     };
-    if tunnels.is_empty() && !earlier.knows_tunnels() && !needs::has_other_exit(facts) {
+    if tunnels.is_empty() && !earlier.knows_tunnels() && !facts.has_other_exit() {
         return Err(Failure::new(
             "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
         ));
@@ -87,7 +87,7 @@ async fn servers(
     let items = offers.iter().map(|offer| (label(offer), offer.is_in_use)).collect();
     let picks = terminal.pick("Which of these do you use? Space picks, Enter goes on", items).await?;
     chosen.extend(picks.into_iter().map(|n| offers[n].profile.clone()));
-    if chosen.is_empty() && !earlier.knows_servers() && !needs::has_marked_client(facts) {
+    if chosen.is_empty() && !earlier.knows_servers() && !facts.has_marked_client() {
         let question =
             "The VPN's server, by the name that your client uses if it has one, like vpn.example:443";
         chosen.extend(changes::given_servers(vec![terminal.input(question, None, server).await?], facts));

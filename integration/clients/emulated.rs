@@ -1,10 +1,11 @@
-//! Clients that need what only Debian's kernel has here: ESP, xfrm links, and nftables' queue. The guest has no
+//! Clients that need what only Debian's kernel has here: ESP, xfrm links, OpenVPN's offload and nftables' queue. The guest has no
 //! network card, and sees this host's files read-only.
 
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::lab::seal::sealed_for;
+use crate::links::OpenVpn;
 use crate::prelude::*;
 use crate::proxy_clients::{Program, ProxyClient};
 use crate::strongswan::{Routing, StrongSwan};
@@ -20,7 +21,7 @@ fn emulated(scenario: impl FnOnce()) {
     let script = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let binary = std::env::var("DEZHBAN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dezhban").into());
     let commands = format!(
-        "modprobe tun; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done
+        "modprobe -a tun ovpn-dco-v2; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done
          chroot /mnt env PATH=/usr/sbin:/usr/bin:/sbin:/bin {EMULATED}=1 DEZHBAN_BINARY='{binary}' '{}' --exact {test} --color never",
         std::env::current_exe().unwrap().display()
     );
@@ -73,5 +74,19 @@ fn sing_box_with_redirection_goes_through_the_matrix() {
             Program::SingBox,
             Some(json!({ "auto_redirect": true })),
         ));
+    });
+}
+
+#[test]
+fn openvpn_with_offload_goes_through_the_matrix_known_by_its_mark_alone() {
+    emulated(|| {
+        let world = World::new();
+        let mut client = OpenVpn::new(&world, "--mark 7 --data-ciphers AES-256-GCM");
+        client.start();
+        let vpn = json!({ "endpoints": [], "clients": [{ "mark": 7 }], "verifyFirst": true });
+        let daemon = Daemon::start(&guard(polling(json!({ "pollInterval": "1h", "vpn": vpn }))));
+        world.flows(&client, 0);
+        assert!(HOST.sh("ip -d link show tun0").contains("ovpn"), "there is no offload");
+        world.try_everything(&daemon, &mut client);
     });
 }

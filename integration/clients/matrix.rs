@@ -97,7 +97,11 @@ impl World {
 
     pub fn run_the_matrix(&self, client: &mut dyn Client) {
         client.start();
-        let daemon = self.set_up(client);
+        self.try_everything(&self.set_up(client), client);
+    }
+
+    /// On a guarded host whose poll is an hour.
+    pub fn try_everything(&self, daemon: &Daemon, client: &mut dyn Client) {
         let (leaks, flood) = (self.leaks(client), Flood::slow(HOST, SITE));
         self.flows(client, 0);
         let doctor = dezhban("doctor");

@@ -1,5 +1,6 @@
 //! strongSwan by swanctl, at both ends.
 
+use crate::lab::charon::{Esp, charon, ipsec_server, secrets, swanctl, swanctl_line};
 use crate::matrix::to_the_servers;
 use crate::prelude::*;
 
@@ -15,17 +16,9 @@ pub struct StrongSwan {
     client: Option<Process>,
 }
 
-const SECRETS: &str = "secrets { ike { secret = a-secret-of-the-lab } }";
-
 impl StrongSwan {
     pub fn new(world: &World, routing: Routing) -> Self {
-        let serve = |exit: usize| {
-            let settings = format!(
-                "connections {{ any {{ pools = lab\n local {{ auth = psk }}\n remote {{ auth = psk }}\n unique = replace\n\
-                 children {{ all {{ local_ts = 0.0.0.0/0 }} }} }} }}\npools {{ lab {{ addrs = 10.7.0.2-10.7.0.9 }} }}\n{SECRETS}"
-            );
-            charon(world.exits[exit], &format!("server{exit}"), "", &scratch("server.conf", settings))
-        };
+        let serve = |exit: usize| ipsec_server(world.exits[exit], &format!("server{exit}"), Esp::InTheKernel);
         Self { routing, _servers: [serve(0), serve(1)], client: None }
     }
 
@@ -41,33 +34,6 @@ impl StrongSwan {
             HOST.try_sh(&swanctl_line("client", &format!("--terminate --force --ike exit{exit}")));
         }
     }
-}
-
-/// Each has a `/var/run` of its own, for its pid file.
-fn charon(node: Node, name: &str, options: &str, connections: &str) -> Process {
-    let plugins = "random nonce openssl hmac kdf pem pubkey x509 kernel-netlink socket-default vici";
-    let settings = format!(
-        "charon {{ load = {plugins}\n{options}\n plugins {{ vici {{ socket = unix://{WORK}/{name}.vici }} }}\n\
-         filelog {{ stderr {{ default = 0\n ike = 1 }} }} }}"
-    );
-    let file = scratch(&format!("{name}.settings"), settings);
-    HOST.sh(&format!("rm -f {WORK}/{name}.vici"));
-    let process = node.start(&format!(
-        "unshare --mount sh -c 'mount -t tmpfs none /var; mkdir /var/run; STRONGSWAN_CONF={file} exec /usr/lib/ipsec/charon'"
-    ));
-    eventually("charon listens", || std::fs::exists(format!("{WORK}/{name}.vici")).unwrap());
-    swanctl(name, &format!("--load-all --file {connections}"));
-    process
-}
-
-#[track_caller]
-fn swanctl(name: &str, arguments: &str) {
-    HOST.sh(&swanctl_line(name, arguments));
-}
-
-fn swanctl_line(name: &str, arguments: &str) -> String {
-    let settings = scratch("swanctl.settings", "swanctl { load = pem }");
-    format!("STRONGSWAN_CONF={settings} swanctl {arguments} --uri unix://{WORK}/{name}.vici >&2")
 }
 
 impl Client for StrongSwan {
@@ -88,9 +54,9 @@ impl Client for StrongSwan {
             )
         };
         let file = "/etc/swanctl/swanctl.conf";
-        std::fs::write(file, format!("connections {{\n{}{}}}\n{SECRETS}", connection(0), connection(1)))
+        std::fs::write(file, format!("connections {{\n{}{}}}\n{}", connection(0), connection(1), secrets()))
             .unwrap();
-        self.client = Some(charon(HOST, "client", options, file));
+        self.client = Some(charon(HOST, "client", Esp::InTheKernel, options, file));
         self.connect_to(0);
     }
 

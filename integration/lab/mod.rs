@@ -9,6 +9,7 @@
 //! reaches one or the other by the way it left. Packets are counted there, by tables that the product never sees.
 
 pub mod cgroup;
+pub mod charon;
 pub mod daemon;
 pub mod dns;
 pub mod geo;
@@ -129,7 +130,7 @@ impl Lab {
 
     /// Counts what comes out of a tunnel at the exit and matches the nft expression.
     pub fn at_exit(&self, matching: &str) -> Counter {
-        Counter::new(self.vpn, "inet", "prerouting", &format!("iifname \"exit*\" {matching}"))
+        Counter::new(self.vpn, "inet", "prerouting", &format!("iifname != {{ lo, eth0, far0 }} {matching}"))
     }
 }
 

@@ -2,14 +2,19 @@
 
 use std::time::Instant;
 
+use serde_json::json;
+
 use crate::guest::{Disks, Guest, PATIENCE};
+use crate::lab::charon::{Esp, SECRET, ipsec_server};
 use crate::lab::geo::CERTIFICATES;
-use crate::lab::{Dns, Geo, Process, ROUTER, SERVER, SITE, eventually};
+use crate::lab::seal::add_clients;
+use crate::lab::{Dns, Geo, OTHER_SERVER, Process, ROUTER, SERVER, SITE, eventually};
 use crate::payload;
 use crate::story::Story;
 
 /// What the docs let reach the router, besides upkeep and the tunnel's own packets.
-const EXPECTED: [&str; 3] = [
+const EXPECTED: [&str; 4] = [
+    "ip daddr 203.0.113.7-203.0.113.8 udp dport { 500, 4500 }",
     // A question for exactly vpn.example.
     "udp dport 53 @th,160,104 0x0376706e076578616d706c6500",
     // IGMP and LLMNR, since `setup` keeps the local network open by default.
@@ -33,7 +38,7 @@ fn the_readme_guards_a_desktop_with_wireguard() {
     Story::tell(Disks::One, |story| {
         let interface = "Address = 10.64.0.2/24, fd00:64::2/64\nDNS = 10.64.0.1";
         story.guest.write("/opt/vpn.conf", &payload::wireguard(interface, "vpn.example", "0.0.0.0/0, ::/0"));
-        follow_the_readme(story, "10.64.0.1", "type wireguard file /opt/vpn.conf");
+        follow_the_readme(story, "10.64.0.1", "import type wireguard file /opt/vpn.conf");
     });
 }
 
@@ -47,7 +52,38 @@ fn the_readme_guards_a_desktop_with_openvpn() {
             profile += &format!("<{tag}>\n{}</{tag}>\n", std::fs::read_to_string(file).unwrap());
         }
         story.guest.write("/opt/vpn.ovpn", &profile);
-        follow_the_readme(story, "10.8.0.1", "type openvpn file /opt/vpn.ovpn");
+        follow_the_readme(story, "10.8.0.1", "import type openvpn file /opt/vpn.ovpn");
+    });
+}
+
+#[test]
+fn the_readme_guards_a_desktop_with_strongswan() {
+    Story::tell(Disks::One, |story| {
+        add_clients();
+        story.lab.vpn.sh("ip addr add 10.7.0.1 dev lo");
+        let _server = ipsec_server(story.lab.vpn, "server", Esp::InUserSpace);
+        let profile = format!(
+            "add type vpn vpn-type strongswan con-name vpn vpn.secrets password={SECRET} \
+             vpn.data 'address=vpn.example, method=psk, user=me, virtual=yes, encap=yes, password-flags=0'"
+        );
+        let geo = start(story, "10.7.0.1", &profile);
+        install_and_set_up(story, "IR");
+        story.chapter("guarded", is_healthy);
+        assert_eq!(story.guest.status()["tunnels"], json!([{ "name": "ipsec", "up": true, "passed": true }]));
+        story.chapter("reconnecting in a blocked country", |story| reconnects_blocked(story, &geo));
+        story.chapter("changing the server", |story| {
+            story.lab.vpn.sh(&format!("ip addr add {OTHER_SERVER}/24 dev eth0"));
+            story.guest.sh(&format!(
+                "dezhban vpn add other {OTHER_SERVER}:500/udp {OTHER_SERVER}:4500/udp
+                 nmcli connection modify vpn +vpn.data 'address={OTHER_SERVER}, remote-identity=vpn.example'"
+            ));
+            let carried = story.lab.on_uplink(&format!("ip daddr {OTHER_SERVER}"));
+            story.guest.sh("pkill -KILL charon-nm; ip xfrm state flush; ip xfrm policy flush");
+            story.traffic_stops();
+            story.guest.sh("/opt/connect");
+            story.traffic_flows();
+            carried.grows();
+        });
     });
 }
 
@@ -63,14 +99,19 @@ fn openvpn_server(story: &Story) -> Process {
     server
 }
 
-fn follow_the_readme(story: &mut Story, resolver: &str, import: &str) {
+/// `import` is the `nmcli connection` command that makes the VPN's profile.
+fn start(story: &Story, resolver: &str, import: &str) -> Geo {
     for dns in [Dns::start(story.lab.isp, ROUTER), Dns::start(story.lab.vpn, resolver)] {
         dns.set("vpn.example", &[SERVER]);
         dns.set("site.example", &[SITE]);
     }
     let geo = stand_in_for_the_default_provider(story);
     start_the_desktop(story, import);
+    geo
+}
 
+fn follow_the_readme(story: &mut Story, resolver: &str, import: &str) {
+    let geo = start(story, resolver, import);
     install_and_set_up(story, "");
     story.chapter("guarded", is_healthy);
     story.chapter("dropping and reconnecting", drops_and_reconnects);
@@ -82,21 +123,23 @@ fn follow_the_readme(story: &mut Story, resolver: &str, import: &str) {
     story.guest.sh("dpkg --purge dezhban");
     install_and_set_up(story, "IR,RU");
     story.chapter("guarded, with countries", is_healthy);
-    story.chapter("reconnecting in a blocked country", |story| {
-        disconnect(story);
-        geo.says("IR");
-        let at_exit = story.lab.at_exit(crate::lab::traffic::FLOOD);
-        story.guest.sh("/opt/connect");
-        story.guest.reaches("full-block");
-        story.sender_goes_on();
-        assert_eq!(at_exit.packets(), 0, "packets reached the refused exit");
-        geo.says("DE");
-        drops_and_reconnects(story);
-    });
+    story.chapter("reconnecting in a blocked country", |story| reconnects_blocked(story, &geo));
     story.reboot();
     story.chapter("booting, with countries", is_healthy);
     assert_eq!(story.guest.status()["countryCode"], "DE");
     story.power_off();
+}
+
+fn reconnects_blocked(story: &Story, geo: &Geo) {
+    disconnect(story);
+    geo.says("IR");
+    let at_exit = story.lab.at_exit(crate::lab::traffic::FLOOD);
+    story.guest.sh("/opt/connect");
+    story.guest.reaches("full-block");
+    story.sender_goes_on();
+    assert_eq!(at_exit.packets(), 0, "packets reached the refused exit");
+    geo.says("DE");
+    drops_and_reconnects(story);
 }
 
 /// The lab's exit takes the first default provider's address, and the guest trusts the lab's authority.
@@ -120,7 +163,7 @@ fn start_the_desktop(story: &Story, import: &str) {
     lookups.grows();
     guest.until("ip -6 route | grep default");
     guest.sh(&format!(
-        "HOME=/root nmcli connection import {import}; nmcli connection modify vpn connection.autoconnect no"
+        "HOME=/root nmcli connection {import}; nmcli connection modify vpn connection.autoconnect no"
     ));
     // Importing starts WireGuard, and not OpenVPN.
     guest.sh("nmcli -g NAME connection show --active | grep -x vpn || /opt/connect");

@@ -21,8 +21,8 @@ fn emulated(scenario: impl FnOnce()) {
     let script = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let binary = std::env::var("DEZHBAN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dezhban").into());
     let commands = format!(
-        "modprobe -a tun ovpn-dco-v2; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done
-         chroot /mnt env PATH=/usr/sbin:/usr/bin:/sbin:/bin {EMULATED}=1 DEZHBAN_BINARY='{binary}' '{}' --exact {test} --color never",
+        "modprobe -a tun ovpn-dco-v2; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done; mount -t tmpfs none /mnt/var/tmp
+         chroot /mnt env TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin {EMULATED}=1 DEZHBAN_BINARY='{binary}' '{}' --exact {test} --color never",
         std::env::current_exe().unwrap().display()
     );
     std::fs::write(&script, commands).unwrap();

@@ -21,7 +21,7 @@ use crate::host::units::Systemd;
 use crate::host::{mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::import::Profile;
 use crate::kernel::Kernel;
-use crate::links::{Link, Network, Sent, ipsec};
+use crate::links::{Link, LinkKind, Network, Sent, ipsec};
 use crate::net::Host;
 use crate::other_firewalls::{self, saved_rules};
 use crate::plan::rehearsal::refused_features;
@@ -47,10 +47,11 @@ async fn routed(
 async fn resolver_routes(network: &Network) -> Vec<(IpAddr, &Link)> {
     let mut routes = Vec::new();
     for server in resolvers_by_link::in_use() {
-        match server.link.and_then(|index| network.links.get(&index)) {
-            Some(link) => routes.push((server.address, link)),
-            None => routes.extend(routed([server.address].into_iter(), Sent::Dns, network).await),
-        }
+        let routed = network.way_to(server.address, Sent::Dns).await.map(|(link, _)| link);
+        // A policy takes a query whichever link it is bound to.
+        let by_policy = routed.filter(|link| link.kind == LinkKind::IpsecPolicies);
+        let own = server.link.and_then(|index| network.links.get(&index));
+        routes.extend(by_policy.or(own).or(routed).map(|link| (server.address, link)));
     }
     routes
 }

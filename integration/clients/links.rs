@@ -190,7 +190,7 @@ fn is_held_by_the_kernel(
         HOST.sh("nft list set inet dezhban moved").contains("elements")
     });
     let (at_site, flood) = (world.at_site(exit), Flood::slow(HOST, SITE));
-    assert!(!works(client));
+    assert!(!works(client) && dezhban("status").contains("closed until its exit is verified"));
     daemon.signal(SIGCONT);
     daemon.reaches("full-block");
     at_site.stays_zero(&flood);

@@ -50,7 +50,7 @@ pub fn headline(state: &State) -> String {
         _ if state.enforcement_err.is_some() => {
             format!("NOT PROTECTED: {}", state.enforcement_err.as_deref().unwrap_or_default())
         }
-        Some(Posture::Guard) if carries || state.pid.is_none() => {
+        Some(Posture::Guard) if carries || state.pid.is_none() && state.carrier_err.is_none() => {
             format!("Protected (guard): traffic leaves only through the VPN{openings}")
         }
         Some(Posture::Guard) if has_tunnel => {
@@ -109,6 +109,7 @@ fn details(state: &State) -> String {
                 "the rules stay, but nothing checks the exit; `sudo dezhban panic` lifts them".into()
             }),
         );
+        row("problem", state.carrier_err.clone().filter(|_| is_stuck));
         row(
             "last seen",
             state.posture.filter(|_| !state.verified).map(|posture| format!("{posture} at {}", state.time)),

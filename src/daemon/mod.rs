@@ -44,7 +44,7 @@ use self::systemd::{Notice, notify};
 use self::takeover::ActiveConfig;
 use self::trial::Trial;
 use crate::config::Location;
-use crate::guard::{Effect, Event, Exit, Lookout, Machine, Moment, Stance, TO_A_GATEWAY};
+use crate::guard::{Carriage, Effect, Event, Exit, Lookout, Machine, Moment, Stance, TO_A_GATEWAY};
 use crate::host::accounts::AccountBook;
 use crate::kernel::LoggedPacket;
 use crate::links::Network;
@@ -66,7 +66,7 @@ struct Daemon {
     machine: Machine,
     exits: BTreeSet<Exit>,
     /// What the machine was last told.
-    has_proxy_exit: bool,
+    carriage: Carriage,
     sightings: Sightings,
     network: watch::Receiver<Network>,
     host: HostFacts,
@@ -168,9 +168,9 @@ impl Daemon {
     }
 
     fn note_proxies(&mut self) {
-        let has_proxy_exit = self.host.has_proxy_exit(&self.active.config.guard.vpn);
-        if std::mem::replace(&mut self.has_proxy_exit, has_proxy_exit) != has_proxy_exit {
-            self.tell(Event::Proxied(has_proxy_exit));
+        let carriage = self.host.carriage(&self.active.config.guard.vpn);
+        if std::mem::replace(&mut self.carriage, carriage) != carriage {
+            self.tell(Event::Carriage(carriage));
         }
     }
 

@@ -76,19 +76,28 @@ impl Daemon {
     }
 
     fn carrier_error(&self) -> Option<String> {
+        const BESIDE_A_PROXY: &str =
+            "beside a proxy, a tunnel's change of server starts a check but does not close it";
         const BUSY: &str = "new flows to the VPN's servers come too often to close the tunnel for each, so until the \
             tunnel is made anew they only start a check; if one of vpn.clients carries something else, give it \
             \"carriesVpn\": false";
         let policy = &self.active.config.guard.policy;
-        let is_busy = self.machine.carriers().carriage == Carriage::Busy && policy.verifies_tunnels();
-        let fault = self.sightings.fault.clone().or(is_busy.then(|| BUSY.into()));
+        let has_plain_tunnel = self.host.tunnels.up().count() > self.host.proxy_links().len();
+        let unheld = match self.machine.carriers().carriage {
+            Carriage::Busy => Some(BUSY),
+            Carriage::Proxy if has_plain_tunnel => Some(BESIDE_A_PROXY),
+            _ => None,
+        };
+        let fault =
+            self.sightings.fault.clone().or(unheld.filter(|_| policy.verifies_tunnels()).map(Into::into));
         fault.filter(|_| policy.guards_vpn && policy.checks_exits())
     }
 
     fn openings(&self) -> Vec<String> {
         let settings = &self.active.config.guard;
         let mut open = settings.openings();
-        let has_proxy = !settings.vpn.proxies.is_empty() || self.host.has_proxy_exit(&settings.vpn);
+        let has_proxy =
+            !settings.vpn.proxies.is_empty() || self.machine.carriers().carriage != Carriage::OneFlow;
         if settings.policy.guards_vpn && has_proxy && settings.vpn.carrying_clients().next().is_some() {
             open.push("by vpn.clients, whatever the proxy's own rules send directly".into());
         }

@@ -53,6 +53,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
                 Object::Set(guard::PAUSE.into()),
                 Object::Set(guard::VERIFIED.into()),
                 Object::Set(guard::REFUSED.into()),
+                Object::Set(guard::MOVED.into()),
                 Object::Set(guard::known_flows(Family::V4).0),
                 Object::Set(guard::known_flows(Family::V6).0),
             ];
@@ -119,7 +120,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         changes: Changes::default(),
         trial: None,
         unconfirmed,
-        has_proxy_exit: false,
+        carriage: guard::Carriage::default(),
         sightings: if options.dry_run { Sightings::default() } else { Sightings::listen().await },
         other_exits: OtherExits::default(),
         refresher: Refresher::default(),

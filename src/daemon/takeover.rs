@@ -117,7 +117,11 @@ pub fn stance(store: &Store, table: Option<&Held>, policy: &Policy) -> Resumed {
         memory,
         pause_left: by_clock.min(by_kernel),
         refused: table.iter().flat_map(|table| table.indexes(guard::REFUSED)).collect(),
-        verified: table.iter().flat_map(|table| table.indexes(guard::VERIFIED)).collect(),
+        verified: table
+            .iter()
+            .filter(|table| !table.has_elements(guard::MOVED))
+            .flat_map(|table| table.indexes(guard::VERIFIED))
+            .collect(),
         carriers: table.map(known_flows).unwrap_or_default(),
     }
 }

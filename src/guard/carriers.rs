@@ -1,14 +1,18 @@
 //! Follows the outer flows that carry the exits, since a new one is news of a new exit. No I/O.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Moment;
+use super::{Moment, Sample};
 
 /// A flow this long after the last one begins another change.
 const QUIET: Duration = Duration::from_secs(2);
 const MOST_KNOWN: usize = 64;
+/// A flow beside the exits' own may be one that was given up, so it is forgotten after this. Each time that it comes
+/// back it lasts `PATIENCE_GROWS` times as long.
+const EXTRA_LASTS: Duration = Duration::from_secs(5);
+const PATIENCE_GROWS: u32 = 8;
 /// So many checks may follow one another, and after them one for each `REFILL`.
 const BURST: u32 = 10;
 const REFILL: Duration = Duration::from_secs(10);
@@ -44,11 +48,20 @@ pub struct Carriers {
     former: BTreeSet<Flow>,
     /// When the change that is under way last brought a flow.
     changed_at: Option<Moment>,
+    /// The newest flows, one for each tunnel.
+    latest: VecDeque<Flow>,
+    /// When each of the other known ones is forgotten.
+    extras: BTreeMap<Flow, Moment>,
+    /// How often each has been.
+    forgotten: BTreeMap<Flow, u32>,
+    /// How many servers the lookup under way has yet to show as a proxy's own.
+    awaited: usize,
     /// When the checks made so far will all have been paid for.
     paid_at: Moment,
     has_unchecked_news: bool,
-    /// When a hint that had to wait is due.
-    pub hint_at: Option<Moment>,
+    hint_at: Option<Moment>,
+    /// From a hint until the lookup that it has caused.
+    has_heard_enough: bool,
 }
 
 impl Carriers {
@@ -56,17 +69,29 @@ impl Carriers {
         Self { known, ..Self::default() }
     }
 
-    pub fn exits_changed(&mut self, has_proxy: bool) {
-        let carriage = if has_proxy { Carriage::Proxy } else { Carriage::OneFlow };
+    pub fn start_over(&mut self, carriage: Carriage) {
         // A client connects before it makes its link, so its flow is known already.
-        let known = if carriage == self.carriage { std::mem::take(&mut self.known) } else { BTreeSet::new() };
-        *self = Self { carriage, known, holds_taken: self.holds_taken, ..Self::default() };
+        let earlier = std::mem::take(self);
+        if carriage == earlier.carriage {
+            *self = Self {
+                known: earlier.known,
+                latest: earlier.latest,
+                extras: earlier.extras,
+                ..Self::default()
+            };
+        }
+        self.carriage = carriage;
+        self.holds_taken = earlier.holds_taken;
     }
 
-    /// Returns whether an exit may have been replaced. A mere hint goes to `hint_at`.
-    pub fn saw(&mut self, flow: Flow, exits: usize, now: Moment) -> bool {
+    pub fn exits_changed(&mut self) {
+        self.start_over(if self.carriage == Carriage::Proxy { Carriage::Proxy } else { Carriage::OneFlow });
+    }
+
+    /// Returns whether an exit may have been replaced. A mere hint goes to `take_hint`.
+    pub fn saw(&mut self, flow: Flow, tunnels: usize, now: Moment) -> bool {
         if self.carriage != Carriage::OneFlow {
-            self.saw_server(Flow { source_port: 0, ..flow }, exits, now);
+            self.saw_server(Flow { source_port: 0, ..flow }, now);
             return false;
         }
         if self.known.contains(&flow) {
@@ -78,45 +103,89 @@ impl Carriers {
         }
         self.known.insert(flow);
         // Every exit still has its flow, so the new one is an addition, such as another peer.
-        if self.known.intersection(&self.former).count() >= exits.max(1) && self.former.len() < MOST_KNOWN / 2
-        {
+        let is_addition = self.known.intersection(&self.former).count() >= tunnels.max(1);
+        if is_addition && self.former.len() < MOST_KNOWN / 2 {
             self.known.append(&mut self.former);
         }
+        self.time_the_extras(flow, tunnels.max(1), now);
         self.changed_at = Some(now);
         self.has_unchecked_news = true;
         self.holds_taken += 1;
         true
     }
 
-    /// Only the latest server is known. The probe's own connection makes that the one in use again.
-    fn saw_server(&mut self, server: Flow, exits: usize, now: Moment) {
-        if self.known.contains(&server) {
+    fn time_the_extras(&mut self, newest: Flow, tunnels: usize, now: Moment) {
+        self.latest.retain(|flow| *flow != newest);
+        self.latest.push_front(newest);
+        self.latest.truncate(tunnels);
+        self.extras.retain(|flow, _| {
+            !self.latest.contains(flow) && (self.known.contains(flow) || self.former.contains(flow))
+        });
+        for &flow in self.known.iter().filter(|flow| !self.latest.contains(flow)) {
+            let times = self.forgotten.get(&flow).copied().unwrap_or_default().min(5);
+            self.extras.entry(flow).or_insert(now + EXTRA_LASTS * PATIENCE_GROWS.pow(times));
+        }
+    }
+
+    /// Known are only the servers that the last lookup went to. Any other is a hint.
+    fn saw_server(&mut self, server: Flow, now: Moment) {
+        if self.known.contains(&server) || self.has_heard_enough {
             return;
         }
-        let affordable_at = self.paid_at.saturating_sub(REFILL * (BURST - 1));
-        if affordable_at <= now {
-            if self.known.len() >= exits {
-                self.known.clear();
-            }
+        if self.awaited > 0 {
+            self.awaited -= 1;
             self.known.insert(server);
+        } else {
+            self.hint_at = Some(self.paid_at.saturating_sub(REFILL * (BURST - 1)).max(now));
+            self.has_heard_enough = true;
         }
-        self.hint_at = Some(affordable_at.max(now));
     }
 
+    /// A check is due already, so no report could add to it.
+    pub fn has_heard_enough(&self) -> bool {
+        self.has_heard_enough
+    }
+
+    pub fn wake_at(&self) -> Option<Moment> {
+        self.extras.values().copied().chain(self.hint_at).min()
+    }
+
+    pub fn forget_old(&mut self, now: Moment) {
+        if self.forgotten.len() > MOST_KNOWN {
+            self.forgotten.clear();
+        }
+        for (flow, _) in self.extras.iter().filter(|(_, until)| **until <= now) {
+            self.known.remove(flow);
+            self.former.remove(flow);
+            *self.forgotten.entry(*flow).or_default() += 1;
+        }
+        self.extras.retain(|_, until| now < *until);
+    }
+
+    /// Whether a check should be made now.
     pub fn take_hint(&mut self, now: Moment) -> bool {
-        let is_due = self.hint_at.take_if(|at| *at <= now).is_some();
-        self.has_unchecked_news |= is_due;
-        is_due
+        self.hint_at.take_if(|at| *at <= now).is_some()
     }
 
-    /// A lookup has ended. A tunnel that is trying one dead server after another is not held to be busy.
-    pub fn looked_up(&mut self, was_answered: bool, now: Moment) {
-        let counts = was_answered || self.carriage != Carriage::OneFlow;
+    pub fn lookup_begins(&mut self, tunnels: usize) {
+        if self.carriage != Carriage::OneFlow {
+            self.has_unchecked_news |= std::mem::take(&mut self.has_heard_enough);
+            self.hint_at = None;
+            self.known.clear();
+            self.awaited = tunnels.max(1);
+        }
+    }
+
+    /// A tunnel that is trying one dead server after another is not held to be busy.
+    pub fn lookup_ends(&mut self, mut samples: impl Iterator<Item = Sample>, now: Moment) {
+        self.awaited = 0;
+        let counts =
+            self.carriage != Carriage::OneFlow || samples.any(|sample| matches!(sample, Sample::Located(_)));
         if counts && std::mem::take(&mut self.has_unchecked_news) {
             self.paid_at = self.paid_at.max(now) + REFILL;
         }
         if self.carriage == Carriage::OneFlow && self.paid_at > now + REFILL * BURST {
-            *self = Self { carriage: Carriage::Busy, holds_taken: self.holds_taken, ..Self::default() };
+            self.start_over(Carriage::Busy);
         }
     }
 
@@ -137,7 +206,7 @@ mod tests {
     /// Sends the flows, and returns how many were news.
     fn change(carriers: &mut Carriers, flows: &[Flow], now: Moment) -> usize {
         let news = flows.iter().filter(|&&flow| carriers.saw(flow, 1, now)).count();
-        carriers.looked_up(true, now);
+        carriers.lookup_ends([Sample::Located("DE".parse().unwrap())].into_iter(), now);
         carriers.settle();
         news
     }
@@ -155,29 +224,60 @@ mod tests {
     }
 
     #[test]
+    fn a_server_that_was_left_again_at_once_is_forgotten_and_a_peer_that_stays_ever_more_slowly() {
+        let (mut carriers, mut now) = (Carriers::default(), Moment::ZERO);
+        change(&mut carriers, &[flow(1, 7)], now);
+        for seconds in [5, 40, 320] {
+            assert_eq!(change(&mut carriers, &[flow(2, 7), flow(1, 7)], now), 2);
+            now += Duration::from_secs(seconds);
+            assert_eq!(carriers.wake_at(), Some(now));
+            carriers.forget_old(now);
+            assert_eq!(carriers.known, [flow(1, 7)].into());
+        }
+    }
+
+    #[test]
+    fn a_server_that_a_proxy_has_only_tried_is_a_hint_each_time() {
+        let (mut carriers, now) = (Carriers::default(), Moment::ZERO);
+        carriers.start_over(Carriage::Proxy);
+        // The probe may go by a connection that is open already, and then shows no server.
+        for probes_own in [None, Some(flow(1, 7)), None] {
+            carriers.saw(flow(2, 7), 1, now);
+            assert!(carriers.take_hint(now));
+            carriers.lookup_begins(1);
+            if let Some(own) = probes_own {
+                carriers.saw(own, 1, now);
+            }
+            carriers.lookup_ends([Sample::Failed].into_iter(), now);
+            assert!(!carriers.take_hint(now));
+        }
+    }
+
+    #[test]
     fn endless_flows_stop_closing_the_tunnel_but_endless_failures_do_not() {
         let mut carriers = Carriers::default();
         for port in 0..1000 {
             assert!(carriers.saw(flow(1, port), 1, Moment::ZERO));
-            carriers.looked_up(false, Moment::ZERO);
+            carriers.lookup_ends([Sample::Failed].into_iter(), Moment::ZERO);
         }
         assert!(carriers.known.len() <= MOST_KNOWN);
         let news: usize = (0..100).map(|port| change(&mut carriers, &[flow(2, port)], Moment::ZERO)).sum();
         assert_eq!((news, carriers.carriage), (BURST as usize + 1, Carriage::Busy));
-        carriers.exits_changed(false);
+        carriers.exits_changed();
         assert_eq!(carriers.carriage, Carriage::OneFlow);
     }
 
     #[test]
     fn a_proxy_that_goes_everywhere_causes_few_checks() {
         let (mut carriers, mut checks) = (Carriers::default(), 0);
-        carriers.exits_changed(true);
+        carriers.start_over(Carriage::Proxy);
         for tenth in 0..6000 {
             let now = Duration::from_millis(tenth * 100);
             assert!(!carriers.saw(flow(tenth as u8, 7), 1, now));
             if carriers.take_hint(now) {
                 checks += 1;
-                carriers.looked_up(false, now);
+                carriers.lookup_begins(1);
+                carriers.lookup_ends([Sample::Failed].into_iter(), now);
             }
         }
         assert!((60..=60 + BURST).contains(&checks), "{checks}");

@@ -15,7 +15,7 @@ pub const NEW_CARRIER: &str = "a new carrier";
 pub const HELD: &str = "held since a new carrier";
 
 /// It has an element from a new carrier's first packet until the daemon has taken over.
-const MOVED: &str = "moved";
+pub const MOVED: &str = "moved";
 const CARRIER: &str = "carrier";
 
 /// What the daemon wants to hear of.
@@ -107,11 +107,15 @@ pub fn watch(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: 
     let endpoints = passes::endpoints(table, &settings.vpn, around, Way::Leaving);
     let endpoints: Vec<_> = endpoints.into_iter().map(|rule| look(rule.matches)).collect();
     let clients = settings.vpn.carrying_clients().map(|client| look(vec![passes::is_from(client)])).collect();
-    if around.has_several_tunnels {
-        Watch { first: endpoints, outside_tunnels: clients }
-    } else {
-        Watch { first: Vec::new(), outside_tunnels: [endpoints, clients].concat() }
-    }
+    // Inside a tunnel, whatever else goes to a server is likelier a program's than another tunnel's.
+    let has_a_port =
+        |rule: &&Rule| matches!(&rule.matches[..], [Match::In { parts, .. }] if parts.len() == 3);
+    let by_udp = |rule: &Rule| {
+        look([vec![Field::Protocol.is(Value::from(Transport::Udp))], rule.matches.clone()].concat())
+    };
+    let first =
+        endpoints.iter().filter(|_| around.has_several_tunnels).filter(has_a_port).map(by_udp).collect();
+    Watch { first, outside_tunnels: [endpoints, clients].concat() }
 }
 
 fn carrier_rules(table: &mut Ruleset, carriers: &Carriers, stance: &Stance) -> Vec<Rule> {
@@ -145,6 +149,9 @@ fn carrier_rules(table: &mut Ruleset, carriers: &Carriers, stance: &Stance) -> V
             Verdict::Learn { set, parts: anything(), lasts: None },
             "close the tunnels",
         ));
+    }
+    if carriers.has_heard_enough() {
+        return rules;
     }
     // Each has a limit of its own, so that a flood of datagrams cannot hide a connection's one first packet.
     let tcp = Value::from(Transport::Tcp);

@@ -14,8 +14,8 @@ use super::{Mode, Moment, Passage, Policy, Posture};
 pub enum Event {
     /// The ways out that are up now.
     Exits(BTreeSet<Exit>),
-    /// Whether a proxy is among them now.
-    Proxied(bool),
+    /// A proxy has come among them, or has gone.
+    Carriage(Carriage),
     /// The rules have reported an outer flow that they do not know.
     Carrier(Flow),
     /// They have reported that they hold the tunnels closed.
@@ -124,9 +124,9 @@ impl Machine {
         match event {
             Event::Exits(exits) => {
                 self.judge.set_exits(&exits, now);
-                self.carriers.exits_changed(self.carriers.carriage == Carriage::Proxy);
+                self.carriers.exits_changed();
             }
-            Event::Proxied(has_proxy) => self.carriers.exits_changed(has_proxy),
+            Event::Carriage(carriage) => self.carriers.start_over(carriage),
             Event::Carrier(flow) => {
                 if self.carriers.saw(flow, self.judge.tunnel_count(), now) {
                     self.judge.moved(&self.policy, now);
@@ -153,6 +153,7 @@ impl Machine {
         }
         if self.lookup_due().is_some_and(|due| due <= now) {
             self.judge.ask(now);
+            self.carriers.lookup_begins(self.judge.tunnel_count());
             effects.push(Effect::Locate);
         } else if was_asking && !self.judge.is_asking() {
             effects.push(Effect::Abandon);
@@ -162,7 +163,7 @@ impl Machine {
 
     fn read(&mut self, samples: &[(Exit, Sample)], now: Moment) {
         self.judge.read(samples, &self.policy, now);
-        self.carriers.looked_up(samples.iter().any(|(_, sample)| matches!(sample, Sample::Located(_))), now);
+        self.carriers.lookup_ends(samples.iter().map(|(_, sample)| *sample), now);
         if self.judge.is_settled() {
             self.carriers.settle();
         }
@@ -177,6 +178,7 @@ impl Machine {
     }
 
     fn expire(&mut self, now: Moment) {
+        self.carriers.forget_old(now);
         self.paused_until = self.paused_until.filter(|&until| now < until);
         if self.reverts_at().is_some_and(|until| until <= now) {
             self.switch_off(Switch::Reverted, now);
@@ -224,7 +226,7 @@ impl Machine {
 
     /// When the machine next needs `Event::Tick`.
     pub fn wake_at(&self) -> Option<Moment> {
-        [self.lookup_due(), self.paused_until, self.reverts_at(), self.carriers.hint_at]
+        [self.lookup_due(), self.paused_until, self.reverts_at(), self.carriers.wake_at()]
             .into_iter()
             .flatten()
             .min()

@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 pub use self::carriers::{Carriage, Flow};
 pub use self::exits::{Exit, Sample, Verdict};
 pub use self::gates::{REFUSED, VERIFIED};
-pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, NEW_CARRIER, known_flows};
+pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, MOVED, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::passes::PROBE_MARK;
 pub use self::proxies::FENCED;

@@ -255,7 +255,7 @@ fn a_hold_whose_carrier_was_not_reported_is_checked_all_the_same() {
 #[test]
 fn a_proxys_other_server_starts_a_check_and_closes_nothing() {
     let mut story = verified_story();
-    story.tell(Event::Proxied(true));
+    story.tell(Event::Carriage(Carriage::Proxy));
     story.tell(carrier(1));
     assert_eq!(story.machine.passage(), Passage::Verified([7].into()));
     assert!(story.time_until(located("IR"), Posture::FullBlock) < Duration::from_secs(2));

@@ -136,6 +136,10 @@ impl Held {
             .filter_map(|element| element.key.as_slice().try_into().ok().map(u32::from_ne_bytes))
     }
 
+    pub fn has_elements(&self, set: &str) -> bool {
+        self.elements(set).next().is_some()
+    }
+
     pub fn joined_keys(&self, set: &str, kinds: &[Kind]) -> Vec<Key> {
         self.elements(set).filter_map(|element| element.joined_key(kinds)).collect()
     }

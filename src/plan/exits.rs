@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::HostFacts;
 use crate::geo::{Path, Via};
-use crate::guard::{Exit, ProxyLink, Settings, Vpn};
+use crate::guard::{Carriage, Exit, ProxyLink, Settings, Vpn};
 use crate::host::sockets::{self, TcpSocket};
 use crate::links::{Link, LinkKind};
 use crate::net::{Addresses, Family, Proxy};
@@ -65,8 +65,9 @@ impl HostFacts {
         users.filter(|user| *user != 0 && !(1000..60_000).contains(user)).collect()
     }
 
-    pub fn has_proxy_exit(&self, vpn: &Vpn) -> bool {
-        !self.proxy_links().is_empty() || vpn.proxies.iter().any(|proxy| self.listener_of(proxy).is_some())
+    pub fn carriage(&self, vpn: &Vpn) -> Carriage {
+        let has_port = vpn.proxies.iter().any(|proxy| self.listener_of(proxy).is_some());
+        if has_port || !self.proxy_links().is_empty() { Carriage::Proxy } else { Carriage::OneFlow }
     }
 
     fn via(&self, link: &Link, family: Family) -> Via {

@@ -59,6 +59,20 @@ fn follow_kernel_timers(state: &mut State) {
     }
 }
 
+/// A new carrier closes the tunnels in the kernel, whether or not a daemon is there to say so.
+fn follow_the_hold(state: &mut State, kernel: &mut Kernel) -> io::Result<()> {
+    let tables = kernel.read(&|object| *object == Object::Set(guard::MOVED.into()))?;
+    if tables.iter().any(|table| table.has_elements(guard::MOVED)) {
+        for tunnel in &mut state.tunnels {
+            tunnel.passed = false;
+        }
+        state.carrier_err = Some(
+            "the VPN has a new carrier, and stays closed until a running daemon has checked its exit".into(),
+        );
+    }
+    Ok(())
+}
+
 /// Returns whether the kernel agrees with `state`, and corrects `state` if it does not.
 fn check(state: &mut State, store: &Store) -> io::Result<bool> {
     let mut kernel = Kernel::open()?;
@@ -68,6 +82,7 @@ fn check(state: &mut State, store: &Store) -> io::Result<bool> {
     if agrees {
         // ALLOW is only a promise to block later, which takes a daemon.
         state.enforcing &= state.pid.is_some() || state.posture != Some(Posture::Allow);
+        follow_the_hold(state, &mut kernel)?;
         return Ok(true);
     }
     let tables = kernel.read(&|object| *object == Object::Chain(guard::OUTPUT.into()))?;

@@ -127,13 +127,22 @@ fn a_port_with_a_login_is_probed_by_name_in_either_protocol_and_the_password_is_
 
 #[test]
 fn no_reading_is_the_isps_though_the_clients_own_rule_and_the_guard_let_it_go_direct() {
+    the_probe_is_sent_directly(json!({}));
+}
+
+#[test]
+fn nor_is_it_where_the_link_does_not_look_like_a_proxys() {
+    the_probe_is_sent_directly(json!({ "stack": "gvisor", "address": ["10.0.0.1/24"] }));
+}
+
+fn the_probe_is_sent_directly(tun: Value) {
     sealed(|| {
         let world = World::new();
         for node in [world.exits[0], world.lab.isp] {
             Dns::start(node, RESOLVER).set("geo.example", &[GEO]);
         }
         set_resolver(RESOLVER);
-        let mut client = ProxyClient::new(&world, SingBox, Some(json!({})));
+        let mut client = ProxyClient::new(&world, SingBox, Some(tun));
         client.config["route"]["default_mark"] = json!(MARK);
         client.config["route"]["rules"] = json!([{ "port": 80, "outbound": "direct" }]);
         client.start();

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use tracing::{debug, info, warn};
@@ -10,20 +9,14 @@ use tracing::{debug, info, warn};
 use super::task::Task;
 use crate::config::Config;
 use crate::geo::{Answer, Outcome, Path, Probe, Via};
-use crate::guard::{Exit, Sample};
+use crate::guard::{Exit, Posture, Sample};
 use crate::host::names::AddressBook;
 use crate::host::wireguard;
 use crate::links::Link;
 use crate::net::{Country, Family};
+use crate::plan::HostFacts;
 
 pub type Findings = Vec<((Exit, Path), Outcome)>;
-
-/// Whether the guard lets a proxy connect to anything but its servers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Direct {
-    Possible,
-    Refused,
-}
 
 pub struct Locator {
     probe: Rc<Probe>,
@@ -51,17 +44,10 @@ impl Locator {
         paths
     }
 
-    /// Returns the addresses that the guard must keep the proxies from until the lookup has ended.
-    pub fn start(
-        &mut self,
-        config: &Config,
-        ways: Vec<(Exit, Path)>,
-        tunnels: Vec<Link>,
-        direct: Direct,
-    ) -> BTreeSet<SocketAddr> {
-        let has_proxy = ways.iter().any(|(_, path)| path.via.is_a_proxy());
-        let fenced = if has_proxy { self.probe.known_addresses(&config.geo) } else { BTreeSet::new() };
-        let only = (direct == Direct::Possible).then(|| fenced.clone());
+    /// `host` gets the addresses that the guard must keep the proxies from until the lookup has ended.
+    pub fn start(&mut self, config: &Config, host: &mut HostFacts, posture: Posture) {
+        let (ways, tunnels) = (self.complete(host.paths(&config.guard)), host.tunnels.links.clone());
+        let only = host.fence(&config.guard.vpn, posture, self.probe.known_addresses(&config.geo));
         let (probe, simulated, settings) = (self.probe.clone(), self.simulated, config.geo.clone());
         let blocked = config.guard.policy.blocked_countries.clone();
         self.lookup.start(async move {
@@ -76,7 +62,6 @@ impl Locator {
             blame_missing_servers(&mut findings, &tunnels).await;
             findings
         });
-        fenced
     }
 
     pub fn abandon(&mut self) {

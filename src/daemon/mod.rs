@@ -36,7 +36,7 @@ use self::endpoints::{News, Refresher};
 use self::enforcer::Enforcer;
 use self::file_watcher::FileWatcher;
 use self::listener::{Call, Listener};
-use self::locator::{Direct, Findings, Locator};
+use self::locator::{Findings, Locator};
 use self::other_exits::{Found, OtherExits};
 use self::sightings::Sightings;
 pub use self::start::{Options, run};
@@ -44,7 +44,7 @@ use self::systemd::{Notice, notify};
 use self::takeover::ActiveConfig;
 use self::trial::Trial;
 use crate::config::Location;
-use crate::guard::{Carriage, Effect, Event, Exit, Lookout, Machine, Moment, Stance, TO_A_GATEWAY};
+use crate::guard::{Carriage, Effect, Event, Exit, Lookout, Machine, Moment, Stance};
 use crate::host::accounts::AccountBook;
 use crate::kernel::LoggedPacket;
 use crate::links::Network;
@@ -158,10 +158,8 @@ impl Daemon {
     }
 
     fn sighted(&mut self, packets: &[LoggedPacket]) {
-        // While the probe gets through, what a closed tunnel refuses is not what keeps it closed.
-        let is_failing = self.locator.error.is_some();
-        for packet in packets.iter().filter(|packet| is_failing || packet.rule != TO_A_GATEWAY) {
-            if let Some(event) = self.sightings.record(packet, clock::now()) {
+        for packet in packets {
+            if let Some(event) = self.sightings.record(packet, &self.locator, clock::now()) {
                 self.tell(event);
             }
         }
@@ -227,10 +225,7 @@ impl Daemon {
         let config = &self.active.config;
         self.host.read_resolvers();
         self.host.read_listeners(&config.guard.vpn);
-        let paths = self.locator.complete(self.host.paths(&config.guard));
-        let is_open = config.guard.vpn.may_let_a_proxy_out() || self.machine.paused_until().is_some();
-        let direct = if is_open { Direct::Possible } else { Direct::Refused };
-        self.host.fenced = self.locator.start(config, paths, self.host.tunnels.links.clone(), direct);
+        self.locator.start(config, &mut self.host, self.machine.posture());
     }
 
     fn observe(&mut self) {
@@ -259,7 +254,7 @@ impl Daemon {
         }
         let config = &self.active.config;
         self.other_exits.tend(&config.guard.vpn, &mut self.host);
-        let vpn_works = self.host.tunnels.up().next().is_some() && self.locator.error.is_none();
+        let vpn_works = !self.exits.is_empty() && self.locator.error.is_none();
         let refresh_at = (config.guard.policy.guards_vpn && !self.machine.is_off())
             .then(|| self.refresher.tend(config, &mut self.host, vpn_works, now));
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tracing::{debug, error, warn};
 
+use super::locator::Locator;
 use crate::guard::{self, Event, Flow, LOOKOUT_GROUP, Moment, Suspect};
 use crate::kernel::{LoggedPacket, PacketLog};
 
@@ -54,7 +55,7 @@ impl Sightings {
     }
 
     /// Returns what it means to the posture machine.
-    pub fn record(&mut self, packet: &LoggedPacket, now: Moment) -> Option<Event> {
+    pub fn record(&mut self, packet: &LoggedPacket, locator: &Locator, now: Moment) -> Option<Event> {
         let &LoggedPacket { destination, protocol, port, source_port, .. } = packet;
         if packet.rule == guard::HELD {
             return Some(Event::Held);
@@ -65,13 +66,16 @@ impl Sightings {
             debug!("a new carrier: {flow:?}");
             return Some(Event::Carrier(flow));
         }
-        let suspect = Suspect::new(&packet.rule, destination, protocol, port)?;
-        let is_new = !self.suspects.contains_key(&suspect);
-        if is_new && self.suspects.len() >= MOST_SUSPECTS {
+        // While the probe gets through, what a closed tunnel refuses is not what keeps it closed.
+        if packet.rule == guard::TO_A_GATEWAY && locator.error.is_none() {
             return None;
         }
-        if is_new {
-            warn!("refusing what looks like the VPN's own traffic, to {}", suspect.destination);
+        let suspect = Suspect::new(&packet.rule, destination, protocol, port)?;
+        if !self.suspects.contains_key(&suspect) {
+            match self.suspects.iter().min_by_key(|(_, until)| **until).map(|(oldest, _)| oldest.clone()) {
+                Some(oldest) if self.suspects.len() >= MOST_SUSPECTS => _ = self.suspects.remove(&oldest),
+                _ => warn!("refusing what looks like the VPN's own traffic, to {}", suspect.destination),
+            }
         }
         self.suspects.insert(suspect, now + SUSPECT_LASTS);
         None

@@ -259,6 +259,29 @@ impl Exceptions {
         self.0.chains.iter().any(|chain| chain.name == outbound && !chain.rules.is_empty())
     }
 
+    /// Whether they let the host reach web servers at large.
+    pub fn opens_the_web(&self) -> bool {
+        let reaches = |port| {
+            let packet = ruleset::Packet {
+                protocol: Transport::Tcp as u8,
+                source: [192, 0, 2, 1].into(),
+                destination: [192, 88, 99, 1].into(),
+                source_port: 49_152,
+                destination_port: port,
+                icmp_type: 0,
+                icmp_code: 0,
+                interface: String::new(),
+                encrypted_for: None,
+                user: None,
+                is_reply: false,
+            };
+            self.0
+                .trace(Excepted::OnTheUplink.entry(), &packet)
+                .is_some_and(|rule| rule.verdict == Verdict::Accept)
+        };
+        reaches(80) || reaches(443)
+    }
+
     pub fn compile(filter: Filter, place: Excepted, profiles: &super::Profiles) -> Result<Self, TooComplex> {
         let (mut table, mut budget) = (Ruleset::default(), MOST_KERNEL_RULES);
         if filter.lines.is_empty() {

@@ -58,9 +58,12 @@ impl<'a> Round<'a> {
     }
 
     pub async fn locate(&self, path: &Path) -> Outcome {
+        // A proxy that may connect directly could read a name from the request, and resolve it past the fence.
+        let has_address = self.candidates.iter().any(|candidate| candidate.provider.host().name().is_none());
+        let takes_names = !(has_address && self.fenced.is_some() && path.via.is_a_proxy());
         let fits = |candidate: &&Candidate| match candidate.provider.host() {
             Host::Address(address) => path.carries(*address),
-            Host::Name(_) => true,
+            Host::Name(_) => takes_names,
         };
         let mut candidates: Vec<_> = self.candidates.iter().filter(fits).collect();
         candidates
@@ -78,6 +81,9 @@ impl<'a> Round<'a> {
                 Outcome::Deferred
             }
             _ if candidates.is_empty() => Outcome::Failed("no provider has this address family".into()),
+            causes if !takes_names && self.candidates.iter().any(|c| c.provider.host().name().is_some()) => {
+                Outcome::Failed(format!("{causes}; providers with names are not asked while the guard lets the proxy connect directly"))
+            }
             causes => Outcome::Failed(causes),
         })
     }
@@ -178,6 +184,16 @@ impl<'a> Round<'a> {
 }
 
 impl Probe {
+    /// For a command, which has no earlier lookups to know the addresses from.
+    pub async fn resolve_providers(&self, settings: &Settings) {
+        let names = settings.providers.iter().filter_map(|provider| provider.host().name());
+        let _ = timeout(
+            RESOLVER_PATIENCE,
+            futures::future::join_all(names.map(|name| self.resolve_into_book(name))),
+        )
+        .await;
+    }
+
     /// An answer that comes after the caller has stopped waiting is still kept, for the next lookup.
     async fn resolve_into_book(&self, name: &HostName) -> std::io::Result<Vec<IpAddr>> {
         let (name, book) = (name.clone(), self.book.clone());

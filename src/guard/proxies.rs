@@ -16,7 +16,7 @@ pub fn add_entrances(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &S
     if vpn.proxies.is_empty() && around.proxy_links.is_empty() {
         return;
     }
-    let mut rules = [closed_ports(vpn, stance), closed_redirections(table, stance, around)].concat();
+    let mut rules = [closed_ports(vpn, stance, around), closed_redirections(table, stance, around)].concat();
     if !rules.is_empty() {
         // A reset has the proxy close its side too.
         let passes = [Rule::accept([probe()], "the probe"), Rule::accept([Match::Resetting], "a reset")];
@@ -25,7 +25,7 @@ pub fn add_entrances(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &S
     table.add_base_chain(ENTRANCES, Base { hook: Hook::Input, priority: 0, closed: false }, rules);
 }
 
-fn closed_ports(vpn: &Vpn, stance: &Stance) -> Vec<Rule> {
+fn closed_ports(vpn: &Vpn, stance: &Stance, around: &Surroundings) -> Vec<Rule> {
     const COMMENT: &str = "a proxy that is not passed";
     let is_closed = |port| !stance.passes(Exit::index_of_port(port));
     let closed: Vec<_> = vpn.proxies.iter().filter(|proxy| is_closed(proxy.address.port())).collect();
@@ -38,7 +38,8 @@ fn closed_ports(vpn: &Vpn, stance: &Stance) -> Vec<Rule> {
     }
     // Each association may have a port of its own, so a datagram is known by its header: three zeros, and the
     // type of the address that follows.
-    if closed.iter().any(|proxy| proxy.protocol == ProxyProtocol::Socks5) {
+    let listens = |port| around.listening_ports.as_ref().is_none_or(|ports| ports.contains(&port));
+    if closed.iter().any(|proxy| proxy.protocol == ProxyProtocol::Socks5 && listens(proxy.address.port())) {
         for address_type in [1, 3, 4] {
             let header = Match::Bytes { offset: 8, bytes: vec![0, 0, 0, address_type] };
             let udp = Field::Protocol.is(Value::from(Transport::Udp));

@@ -144,7 +144,7 @@ impl Vpn {
 
     /// Whether a proxy's direct connections could pass.
     pub fn may_let_a_proxy_out(&self) -> bool {
-        self.carrying_clients().next().is_some() || self.exceptions.has_outbound()
+        !self.clients.is_empty() || self.exceptions.opens_the_web()
     }
 
     pub fn endpoint_names(&self) -> BTreeSet<&HostName> {

@@ -86,9 +86,9 @@ pub fn report(
             "an endpoint's address, or one routed round the tunnel",
         ));
     }
-    rules.push(suspect(vec![Field::Mark.is_not(Value::Mark(0))], "a mark, as VPN clients set"));
     // A proxy's connections look like any others. While it works, those that are refused are its direct ones.
-    if lookout.is_vpn_failing || !settings.policy.checks_exits() {
+    if lookout.is_vpn_failing || around.proxy_links.is_empty() && settings.vpn.proxies.is_empty() {
+        rules.push(suspect(vec![Field::Mark.is_not(Value::Mark(0))], "a mark, as VPN clients set"));
         for &user in &around.proxy_users {
             rules.push(suspect(vec![Field::User.is(Value::Id(user))], "the user that a proxy runs as"));
         }

@@ -33,12 +33,16 @@ fn folders_of(name: &str) -> impl Iterator<Item = PathBuf> {
     })
 }
 
-/// The inodes of the sockets that the processes with this name hold.
-pub fn sockets_of(name: &str) -> Vec<u64> {
+/// What the processes with this name hold open.
+pub fn files_of(name: &str) -> impl Iterator<Item = PathBuf> {
     let descriptors =
         folders_of(name).flat_map(|process| fs::read_dir(process.join("fd"))).flatten().flatten();
-    let inode = |target: PathBuf| target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok();
-    descriptors.filter_map(|descriptor| inode(fs::read_link(descriptor.path()).ok()?)).collect()
+    descriptors.filter_map(|descriptor| fs::read_link(descriptor.path()).ok())
+}
+
+/// The inodes of their sockets.
+pub fn sockets_of(name: &str) -> impl Iterator<Item = u64> {
+    files_of(name).filter_map(|file| file.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok())
 }
 
 /// The working folder and the arguments of each process with this name.

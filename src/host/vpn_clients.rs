@@ -90,6 +90,12 @@ pub fn running(is_wanted: impl Fn(&KnownClient) -> bool) -> Vec<Profile> {
     readable.flat_map(|(names, reader)| names.iter().flat_map(move |name| called(name, reader))).collect()
 }
 
+pub fn a_proxy_has_a_tun() -> bool {
+    let proxies =
+        CLIENTS.iter().filter(|client| client.role == Role::Proxy).flat_map(|client| client.processes);
+    proxies.flat_map(|name| processes::files_of(name)).any(|file| file == Path::new("/dev/net/tun"))
+}
+
 /// The listeners of the proxy clients that run, each with its client's name.
 pub fn proxy_listeners() -> Vec<(&'static str, SocketAddr)> {
     let (listeners, mut found) = (sockets::all_listeners(), Vec::new());

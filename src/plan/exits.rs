@@ -1,10 +1,11 @@
 //! Which exits the host has now, and the paths over which each is located.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
 use super::HostFacts;
 use crate::geo::{Path, Via};
-use crate::guard::{Carriage, Exit, ProxyLink, Settings, Vpn};
+use crate::guard::{Carriage, Exit, Posture, ProxyLink, Settings, Vpn};
 use crate::host::sockets::{self, TcpSocket};
 use crate::links::{Link, LinkKind};
 use crate::net::{Addresses, Family, Proxy};
@@ -31,6 +32,23 @@ impl HostFacts {
             paths.push((exit, Path { via: Via::Port(proxy.clone()), family: Family::V4 }));
         }
         paths
+    }
+
+    /// For the length of a lookup, keeps whatever may be a proxy from these providers. Returns them if the guard lets
+    /// a proxy connect directly, so that it must be given no others.
+    pub fn fence(
+        &mut self,
+        vpn: &Vpn,
+        posture: Posture,
+        providers: BTreeSet<SocketAddr>,
+    ) -> Option<BTreeSet<SocketAddr>> {
+        let is_direct_possible = vpn.may_let_a_proxy_out() || posture == Posture::Paused;
+        // Not every proxy's link can be told by its address.
+        let may_be_a_proxy =
+            is_direct_possible && self.tunnels.up().any(|link| link.kind == LinkKind::Tunnel);
+        self.fenced =
+            if may_be_a_proxy || self.carriage(vpn) == Carriage::Proxy { providers } else { BTreeSet::new() };
+        is_direct_possible.then(|| self.fenced.clone())
     }
 
     pub fn read_listeners(&mut self, vpn: &Vpn) {

@@ -19,6 +19,8 @@ pub struct ExitFacts {
     /// The servers that one tunnel reaches through another.
     pub nested_servers: BTreeSet<IpAddr>,
     pub proxy_ports: Vec<ProxyPort>,
+    /// A proxy client holds a tun device, whatever its address.
+    pub has_proxys_tun: bool,
     /// Those of `vpn.proxies` that something listens on.
     pub listening: Vec<Proxy>,
     /// All that there are, whatever the config says.
@@ -44,7 +46,8 @@ pub fn wireguard(facts: &Facts) -> Vec<Finding> {
 
 pub fn proxies(facts: &Facts) -> Vec<Finding> {
     let (vpn, mut findings) = (&facts.settings.vpn, Vec::new());
-    let has_proxy = !facts.surroundings.proxy_links.is_empty() || !vpn.proxies.is_empty();
+    let has_proxy =
+        !facts.surroundings.proxy_links.is_empty() || !vpn.proxies.is_empty() || facts.exits.has_proxys_tun;
     let is_listed =
         |port: &&ProxyPort| vpn.proxies.iter().any(|known| known.address.port() == port.proxy.address.port());
     // One that runs inside another VPN is closed with that.

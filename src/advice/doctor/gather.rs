@@ -70,6 +70,7 @@ fn answers_any_arp(network: &Network, tunnels: &[Link]) -> bool {
 async fn exit_facts(vpn: &Vpn, host: &HostFacts, network: &Network, openvpn: &[Profile]) -> ExitFacts {
     let mut facts = ExitFacts {
         proxy_ports: proxy_ports::find().await,
+        has_proxys_tun: vpn_clients::a_proxy_has_a_tun(),
         listening: vpn.proxies.iter().filter(|proxy| host.listener_of(proxy).is_some()).cloned().collect(),
         policies: ipsec::policies().await.unwrap_or_default(),
         ..ExitFacts::default()

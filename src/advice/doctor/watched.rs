@@ -15,8 +15,8 @@ const MOST_SUSPECTS: usize = 4;
 
 pub struct Watched {
     pub packets: Vec<LoggedPacket>,
-    /// `None` if there is no country to check.
-    pub lookup: Option<Result<Country, String>>,
+    /// For each exit, unless there is no country to check.
+    pub lookups: Vec<Result<Country, String>>,
 }
 
 impl Watched {
@@ -43,9 +43,12 @@ pub fn findings(facts: &Facts, watched: &io::Result<Watched>, earlier: &[Finding
 
 fn packets(facts: &Facts, watched: &Watched, earlier: &[Finding]) -> Vec<Finding> {
     let has_passed = watched.under(guard::NEW_CARRIER).next().is_some();
-    let has_failed = matches!(watched.lookup, Some(Err(_)));
+    let has_failed = watched.lookups.iter().any(Result::is_err);
     // Inside a closed tunnel everything is refused, which matters only if the probe fails.
-    let counts = |packet: &&LoggedPacket| packet.rule == guard::TO_A_SERVER || has_failed;
+    let counts = |packet: &&LoggedPacket| {
+        (packet.rule == guard::TO_A_SERVER || has_failed)
+            && !facts.exits.nested_servers.contains(&packet.destination)
+    };
     let suspect =
         |packet: &LoggedPacket| Suspect::new(&packet.rule, packet.destination, packet.protocol, packet.port);
     let suspects: BTreeSet<_> = watched.packets.iter().filter(counts).filter_map(suspect).collect();
@@ -53,15 +56,14 @@ fn packets(facts: &Facts, watched: &Watched, earlier: &[Finding]) -> Vec<Finding
         let message = "no packet of the VPN's own was seen, so the rules are not checked against real ones";
         return vec![Info.finding("not-checked", message, "use the VPN while this runs")];
     }
-    let is_new = |suspect: &Suspect| {
-        let is_nested =
-            facts.exits.nested_servers.iter().any(|server| suspect.destination.contains(&server.to_string()));
-        !is_nested && !earlier.iter().any(|finding| finding.message.contains(&suspect.destination))
-    };
+    let is_new =
+        |suspect: &Suspect| !earlier.iter().any(|finding| finding.message.contains(&suspect.destination));
+    // Only the probe makes a proxy go to its server. Without it, what was seen may all be direct.
+    let may_be_direct = watched.lookups.is_empty() && !facts.surroundings.proxy_links.is_empty();
     let finding = |Suspect { destination, fix }| {
         let message =
             format!("the guard would refuse real packets that look like the VPN's own, to {destination}");
-        if has_passed { Warning } else { Lockout }.finding(
+        if has_passed || may_be_direct { Warning } else { Lockout }.finding(
             "refused-traffic",
             message,
             format!("if they are: {fix}"),
@@ -71,7 +73,9 @@ fn packets(facts: &Facts, watched: &Watched, earlier: &[Finding]) -> Vec<Finding
 }
 
 fn probe(facts: &Facts, watched: &Watched) -> Vec<Finding> {
-    let Some(lookup) = &watched.lookup else { return Vec::new() };
+    if watched.lookups.is_empty() {
+        return Vec::new();
+    }
     if let Some(packet) = watched.under(guard::FENCED).next() {
         let message = format!(
             "the proxy's own rules send the probe straight to the provider {}. The guard refuses that, since the answer would be the ISP's",
@@ -107,19 +111,21 @@ fn probe(facts: &Facts, watched: &Watched) -> Vec<Finding> {
             "route the providers' addresses into the VPN",
         )];
     }
-    match lookup {
-        Ok(country) if facts.settings.policy.blocked_countries.contains(country) => {
-            vec![Warning.finding(
-                PROBE,
-                format!("the exit is in {country}, a blocked country"),
-                "connect to another server",
-            )]
-        }
-        Ok(_) => Vec::new(),
-        Err(cause) => vec![Warning.finding(
-            PROBE_FAILED,
-            format!("no geo provider answers through the VPN: {cause}"),
+    let check = if watched.lookups.iter().all(Result::is_err) { PROBE_FAILED } else { PROBE };
+    let finding = |lookup: &Result<Country, String>| match lookup {
+        Ok(country) if facts.settings.policy.blocked_countries.contains(country) => Some(Warning.finding(
+            PROBE,
+            format!("an exit is in {country}, a blocked country"),
+            "connect to another server",
+        )),
+        Ok(_) => None,
+        Err(cause) => Some(Warning.finding(
+            check,
+            format!("no geo provider answers through {cause}"),
             "check that the VPN is connected; if it is, list other providers",
-        )],
-    }
+        )),
+    };
+    let mut findings: Vec<_> = watched.lookups.iter().filter_map(finding).collect();
+    findings.dedup_by(|one, other| one.message == other.message);
+    findings
 }

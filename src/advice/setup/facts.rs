@@ -64,7 +64,9 @@ impl Facts {
             marks.extend((device.mark != 0).then(|| (link.name.clone(), device.mark)));
         }
         // A proxy that runs inside another VPN needs nothing of the guard.
-        let is_proxied = tunnels.iter().any(Link::may_be_a_proxys) || tunnels.is_empty() && !has_policies;
+        let is_proxied = tunnels.iter().any(Link::may_be_a_proxys)
+            || vpn_clients::a_proxy_has_a_tun()
+            || tunnels.is_empty() && !has_policies;
         let running = vpn_clients::running(|client| is_proxied || client.role != Role::Proxy);
         let mut facts = Self {
             tunnels: tunnels.into_iter().map(|link| link.name).collect(),

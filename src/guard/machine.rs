@@ -7,7 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::carriers::{Carriage, Carriers, Flow};
-use super::exits::{Exit, Judge, Sample, Verdict};
+use super::exits::Judge;
+use super::standing::{Exit, Sample, Verdict};
 use super::{Mode, Moment, Passage, Policy, Posture};
 
 #[derive(Clone, Debug)]

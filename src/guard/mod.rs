@@ -14,6 +14,7 @@ mod rules;
 mod settings;
 mod shadow;
 mod stance;
+mod standing;
 mod surroundings;
 mod suspects;
 #[cfg(test)]
@@ -26,7 +27,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::carriers::{Carriage, Flow};
-pub use self::exits::{Exit, Sample, Verdict};
 pub use self::gates::{REFUSED, VERIFIED};
 pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, MOVED, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
@@ -36,6 +36,7 @@ pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, rule
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::shadow::{ANSWER_REFUSED, PROBE_REFUSED, SHADOW_GROUP, shadow};
 pub use self::stance::Stance;
+pub use self::standing::{Exit, Sample, Verdict};
 pub use self::surroundings::{LocalRoute, OtherLink, ProxyLink, Surroundings};
 pub use self::suspects::{Suspect, TO_A_GATEWAY, TO_A_SERVER};
 

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use netlink_packet_netfilter::nftables::SetFlags;
 
-use super::expressions::bytes_of;
+use super::fields::bytes_of;
 use crate::ruleset::{Key, Kind, Set};
 
 /// What cannot change once a set exists.

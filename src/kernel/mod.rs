@@ -6,6 +6,7 @@ mod conntrack;
 mod delta;
 mod elements;
 mod expressions;
+mod fields;
 mod held;
 mod neighbours;
 mod packet_log;

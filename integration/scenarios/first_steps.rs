@@ -45,6 +45,7 @@ fn the_doctor_finds_each_lock_out_and_leak_before_arming() {
             vpn("endpoints", json!(["gone.example:1"])),
             &["lockout endpoint-unresolved", "lockout endpoint-unlike-peer"],
         );
+        finds(vpn("tunnelInterfaces", json!(["wg0", "eth0"])), &["leak tunnel-kind"]);
         finds(vpn("trustedInterfaces", json!(["eth*"])), &["leak trusted-uplink"]);
         finds(
             vpn("exceptions", json!(["198.51.100.10:udp(123)"])),

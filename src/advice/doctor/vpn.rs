@@ -125,11 +125,12 @@ pub fn peers(facts: &Facts) -> Vec<Finding> {
 pub fn tunnels(facts: &Facts) -> Vec<Finding> {
     let mut findings = Vec::new();
     for link in facts.tunnels.iter().filter(|link| matches!(link.kind, LinkKind::Other | LinkKind::Bridge)) {
+        // A way out that is no tunnel would be the uplink, and this link could then be a VPN's after all.
         let is_only_way_out = !facts
             .network
             .links
             .values()
-            .any(|other| other.index != link.index && facts.network.leads_everywhere(other));
+            .any(|other| !facts.is_tunnel(other) && facts.network.leads_everywhere(other));
         let severity = if is_only_way_out && facts.network.leads_everywhere(link) { Leak } else { Warning };
         let message = format!("{} counts as a tunnel, but is not a kind of link that VPNs use", link.name);
         findings.push(severity.finding(

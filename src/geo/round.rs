@@ -18,6 +18,8 @@ use crate::text::{printable, quoted, show_duration};
 
 /// For one provider, from resolving its name to the reply's last byte.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
+/// A blocked country may well filter a provider, so the next is not kept waiting for the whole `TIMEOUT`.
+const HEAD_START: Duration = Duration::from_secs(1);
 const ASKED_LAST_FOR: Duration = Duration::from_secs(60);
 const ANSWERS_LAST: Duration = Duration::from_secs(60);
 /// With an earlier answer to fall back on, a resolver gets only this long.
@@ -158,7 +160,7 @@ impl<'a> Round<'a> {
                 .retain(|&address| fenced.contains(&SocketAddr::new(address, candidate.provider.port())));
         }
         if addresses.is_empty() {
-            return Err("the proxy could reach it directly, and its real address is not known yet".into());
+            return Err("the proxy could reach it directly, and its real address is not known; add a provider that is an address".into());
         }
         Ok(addresses)
     }
@@ -238,10 +240,14 @@ impl<'a> Tally<'a> {
         &mut self,
         attempts: impl Iterator<Item = impl Future<Output = Reply<'a>>>,
     ) -> Option<Outcome> {
-        for attempt in attempts {
-            self.note(attempt.await);
-            if !self.answers.is_empty() {
-                break;
+        let (mut attempts, mut running) = (attempts.peekable(), FuturesUnordered::new());
+        while self.answers.is_empty() {
+            running.extend(attempts.next());
+            let patience = if attempts.peek().is_some() { HEAD_START } else { Duration::MAX };
+            match timeout(patience, running.next()).await {
+                Ok(Some(reply)) => self.note(reply),
+                Ok(None) => break,
+                Err(_still_asking) => {}
             }
         }
         self.with_votes(1)

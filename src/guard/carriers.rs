@@ -44,7 +44,7 @@ pub struct Carriers {
     pub known: BTreeSet<Flow>,
     /// Counts the times that the kernel's hold on the tunnels has been taken over.
     pub holds_taken: u64,
-    /// What was known before the change that is under way.
+    /// What was known before the change that is under way; of a proxy, before the last lookup.
     former: BTreeSet<Flow>,
     /// When the change that is under way last brought a flow.
     changed_at: Option<Moment>,
@@ -132,10 +132,13 @@ impl Carriers {
         if self.known.contains(&server) || self.has_heard_enough {
             return;
         }
-        if self.awaited > 0 {
+        let is_the_probes = self.awaited > 0;
+        if is_the_probes {
             self.awaited -= 1;
             self.known.insert(server);
-        } else {
+        }
+        // In a block, it is the probe alone that shows a change of server.
+        if !is_the_probes || !self.former.is_empty() && !self.former.contains(&server) {
             self.hint_at = Some(self.paid_at.saturating_sub(REFILL * (BURST - 1)).max(now));
             self.has_heard_enough = true;
         }
@@ -171,7 +174,9 @@ impl Carriers {
         if self.carriage != Carriage::OneFlow {
             self.has_unchecked_news |= std::mem::take(&mut self.has_heard_enough);
             self.hint_at = None;
-            self.known.clear();
+            if !self.known.is_empty() {
+                self.former = std::mem::take(&mut self.known);
+            }
             self.awaited = tunnels.max(1);
         }
     }
@@ -251,6 +256,9 @@ mod tests {
             carriers.lookup_ends([Sample::Failed].into_iter(), now);
             assert!(!carriers.take_hint(now));
         }
+        carriers.lookup_begins(1);
+        carriers.saw(flow(2, 7), 1, now);
+        assert!(carriers.take_hint(now), "the probe's own change of server is a hint too");
     }
 
     #[test]

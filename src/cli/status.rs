@@ -57,7 +57,7 @@ pub fn headline(state: &State) -> String {
             "Protected (guard): the tunnel is closed until its exit is verified".into()
         }
         Some(Posture::Guard) => {
-            format!("Protected (guard): no tunnel is up, so traffic cannot leave{openings}")
+            format!("Protected (guard): no tunnel is up, so only the VPN's servers can be reached{openings}")
         }
         Some(posture @ (Posture::FullBlock | Posture::Block)) => {
             format!("Blocked ({posture}): {}", state.reason)

@@ -29,19 +29,21 @@ pub(super) fn read(text: &str, draft: &mut Draft) -> Read {
             .chain(list(config, "endpoints"))
             .chain([get(config, "outbound")])
             .collect();
-        for server in
-            list(config, "dns.servers").iter().filter(|server| matches!(&*word(server, "type"), "" | "udp"))
-        {
+        let is_direct =
+            |outbound: &&Value| word(outbound, "protocol") == "freedom" || word(outbound, "type") == "direct";
+        let direct: std::collections::BTreeSet<_> =
+            outbounds.iter().copied().filter(is_direct).map(|outbound| word(outbound, "tag")).collect();
+        let is_asked_directly = |server: &&Value| {
+            let detour = word(server, "detour");
+            matches!(&*word(server, "type"), "" | "udp") && (detour.is_empty() || direct.contains(&detour))
+        };
+        for server in list(config, "dns.servers").iter().filter(is_asked_directly) {
             for place in
                 [server, get(server, "server"), get(server, "address")].into_iter().filter_map(Value::as_str)
             {
                 reader.draft.add_resolver(place);
             }
         }
-        let is_direct =
-            |outbound: &&Value| word(outbound, "protocol") == "freedom" || word(outbound, "type") == "direct";
-        let direct: std::collections::BTreeSet<_> =
-            outbounds.iter().copied().filter(is_direct).map(|outbound| word(outbound, "tag")).collect();
         for outbound in outbounds {
             let vias = ["detour", "proxySettings.tag", "streamSettings.sockopt.dialerProxy"]
                 .map(|path| word(outbound, path));

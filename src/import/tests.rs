@@ -138,3 +138,15 @@ fn yaml_that_would_grow_or_nest_without_end_is_refused() {
         assert!(fault.message.contains("over the limit"), "{fault}");
     }
 }
+
+#[test]
+fn only_the_resolvers_that_a_client_asks_by_itself_in_plain_udp_are_taken() {
+    for text in [
+        r#"{ "dns": { "servers": [{ "type": "udp", "server": "192.0.2.53" }, { "type": "https", "server": "192.0.2.1" },
+                                  { "address": "192.0.2.2", "detour": "proxy" }, "127.0.0.1"] } }"#,
+        "dns:\n  nameserver: ['udp://192.0.2.53:53', 'tls://192.0.2.1', '192.0.2.2#proxy', 198.18.0.2]",
+    ] {
+        let resolvers = parse(Path::new("a"), text, |_| None).unwrap().resolvers;
+        assert_eq!(resolvers, [IpAddr::from([192, 0, 2, 53])], "{text}");
+    }
+}

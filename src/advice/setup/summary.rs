@@ -22,6 +22,9 @@ pub fn summary(earlier: &Written, new: &Written) -> String {
     } else {
         format!("This changes:\n{changed}")
     };
+    if kept.is_empty() {
+        return format!("{changed}The rest of the config stays.\n");
+    }
     format!("{changed}This stays, as does the rest of the config:\n{kept}")
 }
 

@@ -216,3 +216,18 @@ fn silence_is_a_cut_where_an_answer_was_due_and_is_never_a_pass() {
     assert!(matches!(judge(&resolver, None, None, &state), Traffic::Cut(_)));
     assert!(matches!(judge(&gateway, None, None, &state), Traffic::NotChecked(_)));
 }
+
+#[test]
+fn a_known_app_and_an_overlay_get_what_they_need_once() {
+    let facts = Facts {
+        tunnels: vec!["wg0-mullvad".into()],
+        overlays: vec!["tailscale0".into()],
+        ..wireguard_host()
+    };
+    let config = set_up_json(json!({}), &facts);
+    let clients = json!([{ "mark": 0x6d6f_6c65 }, { "mark": 0x8_0000, "carriesVpn": false }]);
+    assert_eq!((&config["vpn"]["clients"], &config["vpn"]["profiles"]), (&clients, &Value::Null));
+    assert_eq!(config["vpn"]["tunnelExceptions"], json!(["10.64.0.1:tcp(1337)"]));
+    assert_eq!(config["vpn"]["trustedInterfaces"], json!(["tailscale0"]));
+    assert_eq!(set_up_json(config.clone(), &facts), config);
+}

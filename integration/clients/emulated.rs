@@ -82,9 +82,9 @@ fn openvpn_with_offload_goes_through_the_matrix_known_by_its_mark_alone() {
     emulated(|| {
         let world = World::new();
         let mut client = OpenVpn::new(&world, "--mark 7 --data-ciphers AES-256-GCM");
-        client.start();
         let vpn = json!({ "endpoints": [], "clients": [{ "mark": 7 }], "verifyFirst": true });
         let daemon = Daemon::start(&guard(polling(json!({ "pollInterval": "1h", "vpn": vpn }))));
+        client.start();
         world.flows(&client, 0);
         assert!(HOST.sh("ip -d link show tun0").contains("ovpn"), "there is no offload");
         world.try_everything(&daemon, &mut client);

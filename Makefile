@@ -33,15 +33,16 @@ test:
 # New seeds for MINUTES; or SEED, or a shrunk CASE, again. See docs/hunt.md.
 MINUTES ?= $(if $(SEED)$(CASE),,10)
 hunt:
-	@$(PROVIDE) build lab
+	@$(PROVIDE) build lab $(if $(IPSEC),vm)
 	cargo $(call running,$(DEZHBAN_BINARY)) test --locked --test hunt -- $(if $(MINUTES),--minutes $(MINUTES)) \
-	    $(if $(SEED),--seed $(SEED)) $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS))
+	    $(if $(SEED),--seed $(SEED)) $(if $(CASE),--case $(CASE)) $(if $(JOBS),--jobs $(JOBS)) $(if $(IPSEC),--ipsec)
 
 test-vm: build
 	@$(PROVIDE) lab clients vm deb
 	@integration/unpack-clients
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test vm
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test clients emulated::
+	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test hunt -- --ipsec
 
 # What someone without a checkout gets: the last commit, built from its own files alone.
 test-install:

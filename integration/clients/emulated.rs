@@ -1,9 +1,8 @@
-//! Clients that need what only Debian's kernel has here: ESP, xfrm links, OpenVPN's offload and nftables' queue. The guest has no
-//! network card, and sees this host's files read-only.
+//! Clients that need what Debian's kernel has: ESP, xfrm links, OpenVPN's offload and nftables' queue.
 
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use crate::lab::emulation::{again_in_a_guest, is_emulated};
 use crate::lab::seal::sealed_for;
 use crate::links::OpenVpn;
 use crate::prelude::*;
@@ -14,37 +13,12 @@ const LIMIT: Duration = Duration::from_secs(1200);
 
 /// Runs the calling test again, sealed, in a guest.
 fn emulated(scenario: impl FnOnce()) {
-    if std::env::var_os(EMULATED).is_some() {
+    if is_emulated() {
         return sealed_for(LIMIT, scenario);
     }
-    let (image, test) = (guest_image(), std::thread::current().name().unwrap().to_owned());
-    let script = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let binary = std::env::var("DEZHBAN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dezhban").into());
-    let commands = format!(
-        "modprobe -a tun ovpn-dco-v2; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done; mount -t tmpfs none /mnt/var/tmp
-         chroot /mnt env TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin {EMULATED}=1 DEZHBAN_BINARY='{binary}' '{}' --exact {test} --color never",
-        std::env::current_exe().unwrap().display()
-    );
-    std::fs::write(&script, commands).unwrap();
-    let init = format!(
-        "modprobe -a 9pnet_virtio 9p; mount -t 9p -o ro,cache=loose,msize=512000 host /mnt; sh /mnt{}",
-        script.path().display()
-    );
-    let output = Command::new("timeout")
-        .arg((LIMIT * 2).as_secs().to_string())
-        .args("qemu-system-x86_64 -accel tcg -smp 1 -m 1536 -nodefaults -display none -no-reboot -serial stdio".split(' '))
-        .args(["-device", "virtio-rng-pci", "-kernel", &format!("{image}/kernel"), "-initrd", &format!("{image}/initrd")])
-        .args(["-drive", &format!("file={image}/disk,format=raw,if=virtio,snapshot=on")])
-        .args(["-virtfs", "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap"])
-        .arg("-append")
-        .arg(format!(
-            "root=/dev/vda rw console=ttyS0 loglevel=0 panic=-1 mitigations=off cryptomgr.notests init=/bin/sh -- -c \"{init}\""
-        ))
-        .stdin(Stdio::null())
-        .output()
-        .expect("cannot run qemu");
-    let text = said(&output).replace('\r', "");
-    assert!(text.contains("test result: ok. 1 passed"), "{}", text.rsplit("init-bottom").next().unwrap());
+    let test = std::thread::current().name().unwrap().to_owned();
+    let (_, text) = again_in_a_guest(&format!("--exact {test} --color never"), LIMIT * 2);
+    assert!(text.contains("test result: ok. 1 passed"), "{text}");
 }
 
 #[test]

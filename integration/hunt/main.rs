@@ -37,6 +37,9 @@ struct Options {
     /// Print these seeds' cases, and run nothing
     #[arg(long, requires = "seed")]
     show: bool,
+    /// Run in a guest, whose kernel has ESP, and have new and fixed seeds pick IPsec
+    #[arg(long)]
+    ipsec: bool,
     /// How many runs at once
     #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: u16,
@@ -58,10 +61,20 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let passed = match &options.case {
+        _ if options.ipsec && !lab::emulation::is_emulated() => in_a_guest(&options),
         Some(path) => replay(path),
         None => hunt(&options),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// One run at a time, and no shrinking: the guest is slow, and cannot write the case.
+fn in_a_guest(options: &Options) -> bool {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let limit = Duration::from_secs(60 * (30 + options.minutes.unwrap_or_default()));
+    let (passed, text) = lab::emulation::again_in_a_guest(&arguments.join(" "), limit);
+    print!("{text}");
+    passed
 }
 
 fn replay(path: &Path) -> bool {
@@ -77,7 +90,7 @@ fn replay(path: &Path) -> bool {
 
 fn hunt(options: &Options) -> bool {
     let started = Instant::now();
-    let mut outcomes = play_all(seeds(options), options.jobs);
+    let mut outcomes = play_all(seeds(options), if options.ipsec { 1 } else { options.jobs });
     outcomes.sort_by_key(|(seed, _)| *seed);
     let frames: u64 = outcomes.iter().map(|(_, outcome)| outcome.frames).sum();
     let answers: u64 = outcomes.iter().map(|(_, outcome)| outcome.answers).sum();
@@ -91,7 +104,9 @@ fn hunt(options: &Options) -> bool {
     );
     let mut shown = Vec::new();
     for (seed, failure) in &failures {
-        if !shown.contains(&failure.fault) {
+        if options.ipsec {
+            println!("seed {seed}\n{}{}", generate::case(*seed), failure.log);
+        } else if !shown.contains(&failure.fault) {
             shown.push(failure.fault);
             shrink_and_show(*seed, failure.clone(), options);
         }
@@ -101,9 +116,13 @@ fn hunt(options: &Options) -> bool {
 
 fn seeds(options: &Options) -> Box<dyn Iterator<Item = u64> + Send> {
     if let Some(minutes) = options.minutes {
-        let first = options.seed.first().copied().unwrap_or_else(|| fastrand::u64(1_000..1_000_000_000));
+        let lowest =
+            if options.ipsec { generate::FIRST_WITH_IPSEC } else { generate::FIRST_WITH_OTHER_EXITS };
+        let first = options.seed.first().copied().unwrap_or_else(|| lowest + fastrand::u64(..1_000_000_000));
         let end = Instant::now() + Duration::from_secs(60 * minutes);
         Box::new((first..).take_while(move |_| Instant::now() < end))
+    } else if options.seed.is_empty() && options.ipsec {
+        Box::new((generate::FIRST_WITH_IPSEC..).take(2))
     } else if options.seed.is_empty() {
         let untried = fixed::untried_keys();
         assert!(untried.is_empty(), "no fixed seed tries these keys of `vpn`: {untried:?}; see docs/hunt.md");

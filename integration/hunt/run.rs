@@ -10,7 +10,7 @@ use crate::case::settings::Settings;
 use crate::case::{Case, Step};
 use crate::lab::daemon::state_file;
 use crate::lab::traffic::reaches;
-use crate::lab::{HOST, eventually};
+use crate::lab::{HOST, eventually, slowness};
 use crate::oracle::Model;
 use crate::oracle::exits::Access;
 use crate::oracle::frames::{Leak, Ruling};
@@ -196,7 +196,7 @@ impl Run {
         fault: Fault,
         mut missing: impl FnMut(&World) -> Option<String>,
     ) -> Result<(), Broken> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + PATIENCE * slowness();
         loop {
             let still_missing = missing(&self.world);
             self.judge_frames()?;

@@ -26,7 +26,7 @@ pub fn main() {
         report(panic);
         std::process::exit(1);
     }));
-    sealed_program(LONGEST_RUN, || {
+    sealed_program(LONGEST_RUN * crate::lab::slowness(), || {
         let case = serde_json::from_str(&std::env::args().nth(1).unwrap()).unwrap();
         println!("{}", serde_json::to_string(&run::play(&case)).unwrap());
     });

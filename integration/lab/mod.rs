@@ -12,6 +12,7 @@ pub mod cgroup;
 pub mod charon;
 pub mod daemon;
 pub mod dns;
+pub mod emulation;
 pub mod geo;
 pub mod node;
 pub mod seal;
@@ -22,6 +23,7 @@ use std::time::{Duration, Instant};
 
 pub use self::daemon::{Daemon, dezhban, status};
 pub use self::dns::Dns;
+pub use self::emulation::{guest_image, slowness};
 pub use self::geo::{Geo, Reply};
 pub use self::node::{HOST, Node, Process};
 pub use self::seal::{WORK, sealed};
@@ -138,24 +140,6 @@ impl Default for Lab {
     fn default() -> Self {
         Self::new()
     }
-}
-
-/// Set where the lab itself runs in an emulated guest.
-pub const EMULATED: &str = "DEZHBAN_LAB_EMULATED";
-
-/// What each limit on waiting is multiplied by.
-pub fn slowness() -> u32 {
-    if std::env::var_os(EMULATED).is_some() { 5 } else { 1 }
-}
-
-/// Builds the guest's image unless it is cached. That takes the network, so it happens before a test is sealed.
-pub fn guest_image() -> String {
-    let built =
-        std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/integration/vm/build-image"))
-            .output();
-    let built = built.expect("cannot run build-image");
-    assert!(built.status.success(), "cannot build the guest: {}", String::from_utf8_lossy(&built.stderr));
-    String::from_utf8(built.stdout).unwrap().trim().into()
 }
 
 /// Waits for a condition, and fails if it does not come.

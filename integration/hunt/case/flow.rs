@@ -176,7 +176,10 @@ impl Flow {
             Sender::Neighbour => host.gateway && host.uplink_families.has(self.family),
             _ => true,
         };
-        has_sender && (self.peer != Peer::Guest || host.guest)
+        // With one tunnel, there is no second exit to call from.
+        let has_caller =
+            !matches!(self.kind, Kind::TcpInByTunnel(tunnel) if !host.tunnels().contains(&tunnel));
+        has_sender && has_caller && (self.peer != Peer::Guest || host.guest)
     }
 }
 

@@ -12,6 +12,7 @@ use crate::oracle::exits::Verdict;
 
 /// The seeds below this pick only what release 0.1.0 knows, so they can be run against it.
 pub const FIRST_WITH_OTHER_EXITS: u64 = 10_000;
+pub const FIRST_WITH_IPSEC: u64 = 2_000_000_000;
 
 /// Each choice has a stream of numbers of its own, so a new choice leaves what a seed means for the others.
 struct Dice(u64);
@@ -86,7 +87,38 @@ pub fn case(seed: u64) -> Case {
     if seed >= FIRST_WITH_OTHER_EXITS {
         add_other_exits(&mut case, &dice.child("other exits"));
     }
+    if seed >= FIRST_WITH_IPSEC {
+        turn_into_ipsec(&mut case);
+    }
     case
+}
+
+/// A policy carries only the host's own traffic, from one address and for an endpoint.
+fn turn_into_ipsec(case: &mut Case) {
+    let plain = Host {
+        layout: Layout::Single,
+        routed: Routed::Nothing,
+        guest: false,
+        gateway: false,
+        ..case.host.clone()
+    };
+    case.host = Host { ipsec: true, second_uplink: false, ..plain };
+    let name_the_server = |settings: &mut Settings| {
+        (settings.ipsec, settings.naming) = (true, Naming::Exact);
+        if !matches!(settings.servers, Servers::Port | Servers::Protocol | Servers::Address) {
+            settings.servers = Servers::PortAndProtocol;
+        }
+    };
+    name_the_server(&mut case.settings);
+    // Either would take new SAs.
+    case.steps.retain(|step| !matches!(step, Step::Roam(_) | Step::Readdress(..)));
+    for step in &mut case.steps {
+        match step {
+            Step::Reload(settings) => name_the_server(settings),
+            Step::Connect(_, lease) => *lease = Lease::Lone,
+            _ => {}
+        }
+    }
 }
 
 /// A proxy's port, carriers that change under a link, and the keys that go with them.
@@ -141,6 +173,7 @@ fn host(dice: &Dice) -> Host {
         guest: dice.chance("guest", 45),
         gateway: dice.chance("gateway", 35),
         proxy: false,
+        ipsec: false,
     }
 }
 

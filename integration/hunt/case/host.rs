@@ -21,6 +21,9 @@ pub struct Host {
     /// A SOCKS port is an exit too.
     #[serde(default)]
     pub proxy: bool,
+    /// The first tunnel is an IPsec policy, and its link only holds the address and the routes.
+    #[serde(default)]
+    pub ipsec: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -19,7 +19,7 @@ pub struct Settings {
     pub servers: Servers,
     pub quick_refresh: bool,
     pub own_resolver: bool,
-    /// No policy is ever made, so it must open nothing but ESP to the endpoints.
+    /// On a host with no policy, it must open nothing but ESP to the endpoints.
     pub ipsec: bool,
     pub checks_exits: bool,
     pub fails_open: bool,
@@ -142,7 +142,7 @@ impl Settings {
     fn vpn_json(&self, host: &Host) -> Value {
         let mut vpn = json!({ "enabled": true });
         for &tunnel in host.tunnels() {
-            if self.names_tunnels(host) {
+            if self.names_tunnels(host) && !host.ipsec {
                 let name = if self.naming == Naming::Wildcard { "wg*" } else { tunnel.link() };
                 append(&mut vpn["tunnelInterfaces"], json!(name));
             }

@@ -112,14 +112,17 @@ impl Model {
 
     /// "A new carrier": with `verifyFirst`, the kernel closes the tunnels at its first packet.
     pub(super) fn redial(&mut self, tunnel: Tunnel, country: Country) {
-        let is_sure = !self.host.proxy && !self.has_stray_carriers && self.has_table;
-        if self.verifies_first() && is_sure {
+        if self.holds_for_sure() {
             for link in self.links.values_mut().filter(|link| link.standing != Standing::Refused) {
                 link.standing = Standing::Unverified;
             }
         }
         self.has_unseen_carrier = true;
         self.turn_exit(tunnel, country);
+    }
+
+    pub(super) fn holds_for_sure(&self) -> bool {
+        self.verifies_first() && !self.host.proxy && !self.has_stray_carriers && self.has_table
     }
 
     /// Whether a client's packets are sure to pass at once. A name or a peer is learnt a moment later.

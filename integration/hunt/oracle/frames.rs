@@ -185,6 +185,10 @@ impl Model {
             // It is learnt a moment later, and the docs do not say how long a peer that has gone is kept.
             Servers::Name => tolerated_if(is_udp && is_port),
             _ if !is_listed_address => None,
+            // "ESP passes to every endpoint's address."
+            _ if self.settings.ipsec && packet.protocol == IpNumber::ENCAPSULATING_SECURITY_PAYLOAD => {
+                Some(Ruling::Promised)
+            }
             Servers::Discovered => tolerated_if(is_udp && is_port && self.known.peers.contains(&tunnel)),
             Servers::PortAndProtocol | Servers::Profile => promised_if(is_udp && is_port),
             Servers::Port => promised_if(is_port),

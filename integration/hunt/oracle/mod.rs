@@ -198,6 +198,8 @@ impl Model {
         let standing = match tunnel {
             // clients.md: only the daemon notices that a port has another listener.
             Tunnel::Port if self.known.has_listener => Standing::Doubtful,
+            // A policy has no index. It is its key exchange that the kernel knows for a new carrier.
+            Tunnel::First if self.host.ipsec && !self.holds_for_sure() => Standing::Doubtful,
             _ if self.verifies_first() => Standing::Unverified,
             _ => Standing::Unread,
         };

@@ -13,6 +13,7 @@ use nix::sys::socket::{
     AddressFamily, LinkAddr, SockFlag, SockProtocol, SockType, recvfrom, setsockopt, socket, sockopt,
 };
 
+use crate::case::addresses::Tunnel;
 use crate::packet::{Packet, Parser};
 
 pub struct Capture {
@@ -54,9 +55,18 @@ impl Capture {
             let is_arp = i32::from(u16::from_be(address.protocol())) == libc::ETH_P_ARP;
             if address.pkttype() == libc::PACKET_OUTGOING && !is_arp {
                 let bytes = &self.buffer[..length];
-                let packet =
-                    self.parser.parse(bytes).unwrap_or_else(|| panic!("not IP, on {link}: {bytes:02x?}"));
-                frames.push(Frame { link, packet });
+                let mut parse = |bytes| {
+                    self.parser.parse(bytes).unwrap_or_else(|| panic!("not IP, on {link}: {bytes:02x?}"))
+                };
+                let packet = parse(bytes);
+                if let Some(inner) = super::ipsec::inside(bytes) {
+                    frames.push(Frame { link: Tunnel::First.link(), packet: parse(inner) });
+                    let outer =
+                        Packet::bare(packet.origin, packet.source, packet.destination, packet.protocol);
+                    frames.push(Frame { link, packet: outer });
+                } else {
+                    frames.push(Frame { link, packet });
+                }
             }
         }
         assert_eq!(self.dropped(), 0, "the capture lost frames, so the run proves nothing");

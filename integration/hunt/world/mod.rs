@@ -8,6 +8,7 @@
 //! ```
 
 pub mod capture;
+mod ipsec;
 pub mod network;
 mod proxy;
 mod servers;
@@ -39,6 +40,7 @@ pub struct World {
     pub pump: Pump,
     pub exits: BTreeMap<Tunnel, Exit>,
     clients: BTreeMap<Tunnel, Client>,
+    ipsec: Option<ipsec::Client>,
     proxy: Option<Proxy>,
     /// On a host with a proxy.
     pub at_proxy: Option<Counter>,
@@ -59,6 +61,9 @@ impl World {
             reached_from.extend(model.host.outer_of(tunnel).map(|outer| exits[&outer].node));
             exits.insert(tunnel, Exit::start(tunnel, &reached_from));
         }
+        if model.host.ipsec {
+            ipsec::serve(&model.host, network.isp, exits[&Tunnel::First].node);
+        }
         if model.host.proxy {
             exits.insert(Tunnel::Port, proxy::exit());
             proxy::keep_sending();
@@ -71,6 +76,7 @@ impl World {
             pump: Pump::start(),
             exits,
             clients: BTreeMap::new(),
+            ipsec: None,
             proxy: None,
             at_proxy,
             daemon: None,
@@ -90,12 +96,15 @@ impl World {
                 self.proxy = None;
                 self.proxy =
                     matches!(step, Step::Connect(..)).then(|| Proxy::start(&self.exits[&Tunnel::Port]));
-                std::thread::sleep(proxy::NOTICED_WITHIN);
+                std::thread::sleep(proxy::NOTICED_WITHIN * crate::lab::slowness());
             }
             // The daemon may read the new exit at once, so that turns first.
             Step::Redial(tunnel, country) => {
                 self.exits[tunnel].turn(*country);
-                self.clients[tunnel].redial(*tunnel, self.network.host.carrier);
+                match self.clients.get(tunnel) {
+                    Some(client) => client.redial(*tunnel, before.host.carrier),
+                    None => ipsec::exchange_keys(&before.host),
+                }
             }
             Step::Connect(tunnel, lease) => self.connect(*tunnel, *lease),
             Step::Drop(tunnel) => self.disconnect(*tunnel),
@@ -155,12 +164,17 @@ impl World {
 
     fn connect(&mut self, tunnel: Tunnel, lease: Lease) {
         self.disconnect(tunnel);
-        self.clients.insert(tunnel, Client::start(tunnel, self.network.host.carrier));
-        self.capture.watch(tunnel.link());
+        if self.network.host.ipsec {
+            self.ipsec = Some(ipsec::Client::start(&self.network.host));
+        } else {
+            self.clients.insert(tunnel, Client::start(tunnel, self.network.host.carrier));
+            self.capture.watch(tunnel.link());
+        }
         self.network.bring_up(tunnel, lease);
     }
 
     fn disconnect(&mut self, tunnel: Tunnel) {
+        self.ipsec = None;
         if self.clients.remove(&tunnel).is_some() && self.clients.is_empty() {
             self.network.remove_gateway_nat();
         }

@@ -86,7 +86,7 @@ pub struct Client {
 type Redial = (socket2::Socket, oneshot::Sender<()>);
 
 /// Each has another port.
-fn carrier_socket(tunnel: Tunnel, carrier: Family) -> socket2::Socket {
+pub fn carrier_socket(tunnel: Tunnel, carrier: Family) -> socket2::Socket {
     static NEXT: AtomicU16 = AtomicU16::new(CARRIER_PORTS.start);
     let any: IpAddr =
         if carrier == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -231,7 +231,7 @@ fn registered(link: File) -> AsyncFd<File> {
 }
 
 /// Makes a link in the calling thread's namespace, which lasts as long as the file.
-fn open_tun(name: &str) -> File {
+pub fn open_tun(name: &str) -> File {
     let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
     let file = file.expect("this needs /dev/net/tun");
     let mut request = [0u8; size_of::<libc::ifreq>()];

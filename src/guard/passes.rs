@@ -110,15 +110,16 @@ pub fn clients(vpn: &Vpn) -> Vec<Rule> {
 }
 
 /// With offload, the kernel sends OpenVPN's data by the client's socket but without its mark. So the flow of a marked
-/// handshake is remembered for as long as it is in use. These go ahead of `clients`.
-pub fn offloaded(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+/// handshake is remembered for as long as it is in use. Returns the rules that learn it, which go ahead of `clients`,
+/// and those that pass it, which go with the endpoints.
+pub fn offloaded(table: &mut Ruleset, vpn: &Vpn) -> (Vec<Rule>, Vec<Rule>) {
     /// The first byte of a client's handshake, with and without tls-crypt-v2.
     const HANDSHAKES: [u8; 2] = [0x38, 0x50];
     const LASTS: Duration = Duration::from_secs(600);
     let is_marked = |client: &&Client| matches!(client, Client::Mark(_));
     let marks: Vec<_> = vpn.carrying_clients().filter(is_marked).map(is_from).collect();
     if marks.is_empty() {
-        return Vec::new();
+        return Default::default();
     }
     let udp = Some(Transport::Udp);
     let (mut handshakes, mut data) = (Vec::new(), Vec::new());
@@ -140,10 +141,8 @@ pub fn offloaded(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
         data.push(Rule::accept([is_known], "OpenVPN's offloaded data"));
     }
     table.add_chain("handshakes", handshakes);
-    let mut rules: Vec<_> =
-        marks.into_iter().map(|mark| Rule::new([mark], jump("handshakes"), "a VPN client")).collect();
-    rules.extend(data);
-    rules
+    let learning = marks.into_iter().map(|mark| Rule::new([mark], jump("handshakes"), "a VPN client"));
+    (learning.collect(), data)
 }
 
 pub fn trusted(vpn: &Vpn) -> Vec<Rule> {

@@ -78,6 +78,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         });
     let provider_dns =
         passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around));
+    let (handshakes, offloaded) = passes::offloaded(table, vpn);
     let lan = passes::local_network(table, vpn);
     let contained = containment::to_tunnel_networks(table, around);
     // A hotel's sign-in page may have an address that a tunnel served.
@@ -89,12 +90,13 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         gates.entering_any(Verdict::Goto(CLOSED_TUNNEL.into()), "a tunnel that is not passed"),
         undetected_tunnels(table, vpn, around),
         endpoints.clone(),
+        offloaded,
         vec![Rule::new([probe()], Verdict::Return, "the probe leaves by a tunnel only")],
         passes::upkeep(table, "upkeep"),
         outer_endpoint_dns,
         paused_lan,
         contained.clone(),
-        passes::offloaded(table, vpn),
+        handshakes,
         // A client may have its packets rerouted by their mark, and their source put right by a masquerade.
         passes::clients(vpn),
         containment::from_tunnel_addresses(table, around),

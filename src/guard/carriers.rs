@@ -13,6 +13,8 @@ const MOST_KNOWN: usize = 64;
 /// back it lasts `PATIENCE_GROWS` times as long.
 const EXTRA_LASTS: Duration = Duration::from_secs(5);
 const PATIENCE_GROWS: u32 = 8;
+/// A reconnect overtakes a lookup or two. More in a row, and the exit would never be verified.
+const MOST_OVERTAKEN: u32 = 4;
 /// So many checks may follow one another, and after them one for each `REFILL`.
 const BURST: u32 = 10;
 const REFILL: Duration = Duration::from_secs(10);
@@ -59,6 +61,10 @@ pub struct Carriers {
     /// When the checks made so far will all have been paid for.
     paid_at: Moment,
     has_unchecked_news: bool,
+    /// A flow has come since the last lookup began.
+    is_overtaken: bool,
+    /// Of the lookups that were answered.
+    overtaken_in_a_row: u32,
     hint_at: Option<Moment>,
     /// From a hint until the lookup that it has caused.
     has_heard_enough: bool,
@@ -110,6 +116,7 @@ impl Carriers {
         self.time_the_extras(flow, tunnels.max(1), now);
         self.changed_at = Some(now);
         self.has_unchecked_news = true;
+        self.is_overtaken = true;
         self.holds_taken += 1;
         true
     }
@@ -171,6 +178,7 @@ impl Carriers {
     }
 
     pub fn lookup_begins(&mut self, tunnels: usize) {
+        self.is_overtaken = false;
         if self.carriage != Carriage::OneFlow {
             self.has_unchecked_news |= std::mem::take(&mut self.has_heard_enough);
             self.hint_at = None;
@@ -189,7 +197,11 @@ impl Carriers {
         if counts && std::mem::take(&mut self.has_unchecked_news) {
             self.paid_at = self.paid_at.max(now) + REFILL;
         }
-        if self.carriage == Carriage::OneFlow && self.paid_at > now + REFILL * BURST {
+        if counts {
+            self.overtaken_in_a_row = if self.is_overtaken { self.overtaken_in_a_row + 1 } else { 0 };
+        }
+        let is_busy = self.paid_at > now + REFILL * BURST || self.overtaken_in_a_row > MOST_OVERTAKEN;
+        if self.carriage == Carriage::OneFlow && is_busy {
             self.start_over(Carriage::Busy);
         }
     }
@@ -211,6 +223,7 @@ mod tests {
     /// Sends the flows, and returns how many were news.
     fn change(carriers: &mut Carriers, flows: &[Flow], now: Moment) -> usize {
         let news = flows.iter().filter(|&&flow| carriers.saw(flow, 1, now)).count();
+        carriers.lookup_begins(1);
         carriers.lookup_ends([Sample::Located("DE".parse().unwrap())].into_iter(), now);
         carriers.settle();
         news

@@ -201,15 +201,17 @@ impl Judge {
 
     /// A new carrier has come, and nothing tells which exit it belongs to.
     pub fn moved(&mut self, policy: &Policy, now: Moment) {
-        for standing in self.exits.values_mut() {
-            standing.held |= std::mem::take(&mut standing.verified) && policy.verifies_tunnels();
-            standing.allowed_in_a_row = 0;
-        }
-        if self.verdict != Verdict::Allowed {
-            self.streak = 0;
-        }
         self.hint(now);
-        self.stale = self.is_asking();
+        if policy.verifies_tunnels() {
+            for standing in self.exits.values_mut() {
+                standing.held |= std::mem::take(&mut standing.verified);
+                standing.allowed_in_a_row = 0;
+            }
+            if self.verdict != Verdict::Allowed {
+                self.streak = 0;
+            }
+            self.stale = self.is_asking();
+        }
         let soonest = self.last_asked.map_or(now, |asked| now.max(asked + RETRY));
         self.due = self.due.map(|due| due.min(soonest));
     }

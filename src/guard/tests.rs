@@ -260,3 +260,19 @@ fn a_proxys_other_server_starts_a_check_and_closes_nothing() {
     assert_eq!(story.machine.passage(), Passage::Verified([7].into()));
     assert!(story.time_until(located("IR"), Posture::FullBlock) < Duration::from_secs(2));
 }
+
+#[test]
+fn a_new_flow_during_each_slow_lookup_does_not_keep_the_tunnel_closed() {
+    for verify_first in [false, true] {
+        let mut story = Story::with_new_tunnel(Policy { verify_first, ..refusing_iran() });
+        story.time_until(located("IR"), Posture::FullBlock);
+        for server in 0..8 {
+            story.await_lookup();
+            story.now += Duration::from_secs(20);
+            story.tell(carrier(server));
+            story.tell(Event::Located(vec![(TUNNEL, located("DE"))]));
+        }
+        assert_eq!(story.machine.posture(), Posture::Guard);
+        assert_ne!(story.machine.passage(), Passage::Verified([].into()));
+    }
+}

@@ -28,7 +28,7 @@ pub use self::held::{Held, Object};
 pub use self::packet_log::{LoggedPacket, PacketLog};
 use self::socket::Socket;
 pub use self::watch::{Disturbance, Watch};
-use crate::ruleset::{Key, Ruleset, TABLE};
+use crate::ruleset::{Key, Ruleset, Set, TABLE};
 
 /// On kernels where a table cannot be both owned and lasting, the owned copy beside the lasting one.
 const TWIN: &str = "dezhban_twin";
@@ -177,6 +177,12 @@ impl Kernel {
             TableSpec { table: SHADOW, flags: TableFlags::Owner, priority_shift: -1 },
             ruleset,
         );
+        // What the rules in force have learnt, the proposed ones would know too.
+        let is_learnt = |object: &Object| matches!(object, Object::Set(name) if matches!(ruleset.sets.get(name), Some(Set::Learnt(..))));
+        let in_force = Held::read(&mut self.socket, TABLE, &is_learnt)?;
+        for (name, set) in in_force.into_iter().flat_map(|held| held.sets) {
+            batch.add_elements(SHADOW, &name, set.elements.into_iter().flatten());
+        }
         self.send(batch)
     }
 

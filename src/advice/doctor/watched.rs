@@ -7,7 +7,7 @@ use super::Severity::{Info, Lockout, Warning};
 use super::{Facts, Finding};
 use crate::guard::{self, ProxyLink, Suspect};
 use crate::kernel::LoggedPacket;
-use crate::net::Country;
+use crate::net::{Country, Transport};
 
 const PROBE: &str = "probe";
 pub const PROBE_FAILED: &str = "probe-failed";
@@ -102,8 +102,10 @@ fn probe(facts: &Facts, watched: &Watched) -> Vec<Finding> {
             "give its link the first address of a subnet, like 172.19.0.1/30",
         )];
     }
+    // A tunnel's outer packets may inherit its mark.
+    let is_its_own = |packet: &LoggedPacket| packet.protocol == Transport::Tcp as u8;
     // A proxy's link is tried in two ways, of which one is enough.
-    if watched.under(guard::PROBE_REFUSED).next().is_some() && facts.surroundings.proxy_links.is_empty() {
+    if watched.under(guard::PROBE_REFUSED).any(is_its_own) && facts.surroundings.proxy_links.is_empty() {
         let message = "the probe would not go into the tunnel, so the exit could never be checked";
         return vec![Lockout.finding(
             "probe-refused",

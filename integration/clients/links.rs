@@ -62,6 +62,7 @@ impl<'a> OpenVpn<'a> {
     /// Each serves one session.
     fn serve_only(&mut self, exit: usize) {
         self.servers = [None, None];
+        self.world.exits[exit].try_sh("ip link del exit1");
         self.servers[exit] = Some(openvpn_server_on(self.world.exits[exit], SERVERS[exit]));
     }
 }
@@ -76,8 +77,10 @@ impl Client for OpenVpn<'_> {
         self.tunnel = Some(self.world.lab.openvpn(&format!("{remotes} {}", self.options)));
     }
 
+    /// With offload, the kernel would go on without it.
     fn kill(&mut self) {
         self.tunnel = None;
+        HOST.try_sh("ip link del tun0");
     }
 
     fn change_server(&mut self, to: usize) {

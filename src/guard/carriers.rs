@@ -168,6 +168,8 @@ impl Carriers {
             self.known.remove(flow);
             self.former.remove(flow);
             *self.forgotten.entry(*flow).or_default() += 1;
+            // The tunnel may have gone back to it meanwhile, and be idle now.
+            self.hint_at = Some(now);
         }
         self.extras.retain(|_, until| now < *until);
     }
@@ -251,6 +253,7 @@ mod tests {
             assert_eq!(carriers.wake_at(), Some(now));
             carriers.forget_old(now);
             assert_eq!(carriers.known, [flow(1, 7)].into());
+            assert!(carriers.take_hint(now));
         }
     }
 

@@ -62,7 +62,7 @@ fn forwarding_that_begins_after_the_modules_have_gone_does_not_stop_a_block() {
         story.chapter("getting the modules back", |story| {
             story.guest.sh("mv /opt/modules /lib/modules/$(uname -r)");
             everything_comes_into_force(story);
-            assert!(story.guest.sh("nft list table inet dezhban").contains("ct state"));
+            assert!(story.guest.sh("nft list table inet dezhban").contains("ct direction reply"));
         });
     });
 }

@@ -52,6 +52,7 @@ fn status_and_doctor_foresee_an_unguarded_boot(story: &Story) {
 
 fn the_service_reads_a_private_config(story: &Story) {
     let guest = &story.guest;
+    guest.until("systemctl is-active dezhban");
     guest.sh("cd /etc/dezhban; chown -R user .; chmod -R go= .; dezhban reload");
 
     guest.sh("cd /etc/dezhban; mv dezhban.json /home/user; ln -s /home/user/dezhban.json .");

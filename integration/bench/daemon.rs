@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use serde_json::json;
 
-use crate::lab::cgroup::Cgroups;
+use crate::lab::cgroup;
 use crate::lab::daemon::{command, configure, guard, merged, polling, request, state_file};
 use crate::lab::geo::CERTIFICATES;
 use crate::lab::seal::scratch;
@@ -157,17 +157,16 @@ pub fn at_rest() {
 }
 
 pub fn unit_gap() {
-    let cgroups = Cgroups::new();
     let daemon = Daemon::start(&guard(
-        json!({ "firewall": { "apps": [{ "name": "a", "unit": format!("{}-a", cgroups.tag), "action": "block" }] } }),
+        json!({ "firewall": { "apps": [{ "name": "a", "unit": "a", "action": "block" }] } }),
     ));
     let gap = Series::of(31, "ms", |_| {
-        let _ = std::fs::remove_dir(cgroups.folder("a.service"));
+        let _ = std::fs::remove_dir(cgroup::folder("a.service"));
         std::thread::sleep(Duration::from_millis(50));
         let before = state_file()["fingerprint"].clone();
         daemon.drain_notices();
         millis(|| {
-            cgroups.start_unit("a.service");
+            cgroup::start_unit("a.service");
             promptly("the rules know it", || state_file()["fingerprint"] != before);
         })
     });

@@ -1,4 +1,4 @@
-//! Runs a scenario where it can reach neither the machine's network nor its files, and cleans up by ending.
+//! Runs a scenario where it can reach neither the machine's network nor its files and cgroups, and cleans up by ending.
 
 use std::fs;
 use std::process::{Command, Stdio};
@@ -7,11 +7,22 @@ use std::time::Duration;
 use nix::unistd::geteuid;
 
 use super::HOST;
+use super::emulation::is_emulated;
 
 /// Scratch space, private to the scenario.
 pub const WORK: &str = "/run/lab";
 
 const MARKER: &str = "DEZHBAN_LAB_SEALED";
+
+/// The cgroup tree is the whole machine's, and the product attaches BPF to its top. So a scenario runs in a cgroup of
+/// its own, which `furnish` makes the top of all that it sees.
+const IN_A_CGROUP: &str = r#"
+    tree=$(findmnt -n -t cgroup2 -o TARGET | head -n 1)
+    own=$(mktemp -d "${tree:?this needs cgroup2 to be mounted}/dezhban-lab-XXXXXX") || exit
+    chmod 755 "$own"; trap : INT TERM
+    (echo 0 >"$own/cgroup.procs" && exec "$@"); status=$?
+    for _ in 1 2 3 4 5 6 7 8 9 10; do find "$own" -depth -type d -delete 2>/dev/null && break; sleep 0.2; done
+    exit $status"#;
 
 pub fn is_sealed() -> bool {
     std::env::var_os(MARKER).is_some() && std::process::id() == 1
@@ -47,7 +58,10 @@ pub fn sealed_program(limit: Duration, program: impl FnOnce()) {
 
 pub fn again() -> Command {
     assert!(geteuid().is_root(), "this needs root, to make network namespaces; `make` runs it through sudo");
-    let mut command = Command::new("unshare");
+    let mut command = Command::new("sh");
+    // A guest is sealed already, and its kernel counts a cgroup's depth from the real top.
+    let script = if is_emulated() { "exec \"$@\"" } else { IN_A_CGROUP };
+    command.args(["-c", script, "sh", "unshare", "--cgroup"]);
     command.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
     command.arg(std::env::current_exe().unwrap()).env(MARKER, "1").stdin(Stdio::null());
     for inherited in
@@ -64,6 +78,10 @@ fn furnish(limit: Duration) {
         eprintln!("the scenario did not end within {limit:?}");
         std::process::exit(1);
     });
+    HOST.sh(
+        "grep -qx 0::/ /proc/self/cgroup; findmnt -n -t cgroup2 -o TARGET | sort -r | xargs -n 1 umount -l
+         mount -t tmpfs none /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; mount -t bpf none /sys/fs/bpf",
+    );
     // The binary is mounted where an unprivileged user can reach it.
     HOST.sh(&format!(
         "mount -t tmpfs -o mode=755 none /run; mkdir -p {WORK}; touch {WORK}/dezhban {WORK}/resolv.conf
@@ -95,13 +113,22 @@ pub fn own_etc() {
     ));
 }
 
-/// Lays the programs that `integration/unpack-clients` has unpacked over `/usr`, with their settings in `/etc`.
+/// Lays the VPN clients that `integration/unpack-clients` has unpacked over `/usr`, with their settings in `/etc`.
 pub fn add_clients() {
-    let clients = concat!(env!("CARGO_MANIFEST_DIR"), "/target/clients");
-    assert!(fs::exists(clients).unwrap(), "the VPN clients are missing; run integration/unpack-clients");
+    lay_over("clients");
+}
+
+/// The same for Flatpak and Chromium.
+pub fn add_programs() {
+    lay_over("programs");
+}
+
+fn lay_over(folder: &str) {
+    let unpacked = format!("{}/target/{folder}", env!("CARGO_MANIFEST_DIR"));
+    assert!(fs::exists(&unpacked).unwrap(), "the {folder} are missing; run integration/unpack-clients");
     HOST.sh(&format!(
-        "cd {WORK}; mkdir etc etc.work; mount -t overlay -o 'lowerdir={clients}/usr:/usr' none /usr
-         mount -t overlay -o 'lowerdir={clients}/etc:/etc,upperdir=etc,workdir=etc.work' none /etc
+        "cd {WORK}; mkdir etc etc.work; mount -t overlay -o 'lowerdir={unpacked}/usr:/usr' none /usr
+         mount -t overlay -o 'lowerdir={unpacked}/etc:/etc,upperdir=etc,workdir=etc.work' none /etc
          ln -sf {WORK}/resolv.conf /etc"
     ));
 }

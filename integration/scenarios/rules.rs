@@ -2,7 +2,7 @@
 
 use std::os::unix::process::CommandExt;
 
-use crate::lab::cgroup::Cgroups;
+use crate::lab::cgroup;
 use crate::prelude::*;
 
 fn blocking(filter: &str) -> Value {
@@ -45,17 +45,16 @@ fn users_and_groups_are_applications_and_their_rules_outlive_the_daemon() {
 #[test]
 fn a_unit_is_picked_up_when_it_starts_and_again_when_it_restarts() {
     sealed(|| {
-        let (lab, cgroups) = (Lab::new(), Cgroups::new());
+        let lab = Lab::new();
         [80, 81].into_iter().for_each(|port| echo_server(lab.isp, port));
-        let path = cgroups.folder("web.service").strip_prefix(&cgroups.root).unwrap().to_owned();
         for app in [
-            json!({ "name": "a", "unit": format!("{}-web", cgroups.tag) }),
-            json!({ "name": "a", "cgroup": path }),
+            json!({ "name": "a", "unit": "web" }),
+            json!({ "name": "a", "cgroup": "system.slice/web.service" }),
         ] {
             let daemon = Daemon::start(&only_port_80(app));
-            let may = |port| cgroups.run("web.service", &connects(port)).child.wait().unwrap().success();
+            let may = |port| cgroup::run("web.service", &connects(port)).child.wait().unwrap().success();
             for _ in 0..2 {
-                cgroups.start_unit("web.service");
+                cgroup::start_unit("web.service");
                 eventually("the unit is known", || may(80));
                 assert!(!may(81) && !reaches(HOST, SITE, 80));
             }
@@ -67,11 +66,11 @@ fn a_unit_is_picked_up_when_it_starts_and_again_when_it_restarts() {
 #[test]
 fn an_inbound_connection_belongs_to_its_listeners_unit() {
     sealed(|| {
-        let (lab, cgroups) = (Lab::new(), Cgroups::new());
-        cgroups.start_unit("dns.service");
-        let _server = cgroups.run("dns.service", "dnsmasq -d -C /dev/null -R -p 5353");
+        let lab = Lab::new();
+        cgroup::start_unit("dns.service");
+        let _server = cgroup::run("dns.service", "dnsmasq -d -C /dev/null -R -p 5353");
         echo_server(HOST, 80);
-        let app = json!({ "name": "dns", "unit": format!("{}-dns.service", cgroups.tag) });
+        let app = json!({ "name": "dns", "unit": "dns.service" });
         let _daemon = Daemon::start(&json!({ "firewall": { "apps": [app], "unknownApps": "block" } }));
         for host in ["192.168.1.10", "2001:db8:1::10"] {
             eventually("the unit's port answers", || connect(lab.isp, host, 5353).is_ok());
@@ -83,13 +82,12 @@ fn an_inbound_connection_belongs_to_its_listeners_unit() {
 #[test]
 fn exec_runs_a_program_as_the_invoking_user_inside_its_application() {
     sealed(|| {
-        let (lab, cgroups) = (Lab::new(), Cgroups::new());
+        let lab = Lab::new();
         [80, 81].into_iter().for_each(|port| echo_server(lab.isp, port));
-        let config =
-            merged(only_port_80(json!({ "name": cgroups.tag })), json!({ "control": { "group": "4242" } }));
+        let config = merged(only_port_80(json!({ "name": "a" })), json!({ "control": { "group": "4242" } }));
         let daemon = Daemon::start(&config);
         let exec = |script: &str| {
-            let mut exec = command(&format!("exec --app {} -- sh -c", cgroups.tag));
+            let mut exec = command("exec --app a -- sh -c");
             exec.arg(script).env("SUDO_UID", "65534").env("SUDO_GID", "65534");
             exec
         };

@@ -17,6 +17,7 @@ mod lists;
 mod net;
 mod other_firewalls;
 mod plan;
+mod programs;
 mod ruleset;
 mod state;
 #[doc(hidden)]

@@ -1,17 +1,19 @@
 //! Takes a described connection past the bans, the rules, the access lists and the guard.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use crate::access::{self, Client, Dialect, heading};
 use crate::bans::{Entry, Key};
 use crate::config::list_files::{Lists, access_rules};
 use crate::config::{Config, Location};
-use crate::firewall::{Action, App, Connection, Direction, Owner, Step};
+use crate::firewall::{Action, App, Connection, Direction, Firewall, Owner, Step};
 use crate::guard::{self, Passage, Posture, Stance};
+use crate::host::executables;
 use crate::links::ipsec;
 use crate::net::Addresses;
+use crate::plan::features::{Feature, Features};
 use crate::plan::{self, HostFacts, Inputs, Plan};
 use crate::ruleset::{Packet, Verdict};
 use crate::state::{State, Store, ban_journal};
@@ -23,6 +25,8 @@ pub struct Facts {
     pub posture: Option<Posture>,
     /// The connection's interface is a tunnel that the daemon does not pass.
     pub is_in_closed_tunnel: bool,
+    /// What the daemon says is not in force.
+    pub left_out: Features,
     /// `None` if they cannot be read.
     pub bans: Option<BTreeMap<Key, Entry>>,
     /// The rules of the access lists that apply, by their file.
@@ -38,6 +42,7 @@ impl Facts {
         Self {
             posture: state.posture.filter(|posture| *posture != Posture::Off),
             is_in_closed_tunnel: state.tunnels.iter().any(|t| t.name == connection.interface && !t.passed),
+            left_out: state.not_in_force.iter().map(|lacking| lacking.feature).collect(),
             bans: ban_journal::stored(None).ok(),
             access: config.access.iter().filter(|list| applies(list, connection)).filter_map(read).collect(),
         }
@@ -46,6 +51,17 @@ impl Facts {
 
 fn applies(list: &access::List, c: &Connection) -> bool {
     c.direction == Direction::In && c.protocol == 6 && list.ports.contains(c.local_port.into())
+}
+
+/// The application that a program is, and the step that says so.
+pub fn program<'a>(firewall: &'a Firewall, named: &Path) -> Result<(Option<&'a App>, Vec<Step>), String> {
+    let real = executables::resolve(&executables::locate(named)?, &mut |_| {});
+    let app = firewall.app_at(&real, &executables::find(firewall, &mut |_| {}));
+    let detail = match app {
+        Some(app) => format!("{} is the application {}", real.display(), app.name),
+        None => format!("{} is no application, unless one starts it", real.display()),
+    };
+    Ok((app, vec![Step::new("program", detail, None)]))
 }
 
 pub struct Explainer<'a> {
@@ -72,7 +88,10 @@ impl<'a> Explainer<'a> {
             paused_until: (posture == Posture::Paused).then(|| SystemTime::now() + Duration::from_secs(60)),
             ..Stance::new(policy.mode_at_rest(), passage)
         };
-        let plan = plan::tables(&Inputs::new(config, lists, host, stance));
+        let plan = plan::tables(&Inputs {
+            left_out: facts.left_out.clone(),
+            ..Inputs::new(config, lists, host, stance)
+        });
         Self { config, lists, host, facts, posture, plan }
     }
 
@@ -91,8 +110,8 @@ impl<'a> Explainer<'a> {
         steps
     }
 
-    pub fn guard_allows(&self, connection: &Connection) -> bool {
-        !blocks(&self.guard(connection, None))
+    pub fn guard_allows(&self, connection: &Connection, app: Option<&App>) -> bool {
+        !blocks(&self.guard(connection, app))
     }
 
     /// A session may belong to any application, so one that the rules allow for some is given the benefit.
@@ -138,7 +157,11 @@ impl<'a> Explainer<'a> {
             Some(rule) => {
                 vec![Step::new("exempt", format!("no rule applies to {}", rule.comment), Some(Action::Allow))]
             }
-            None => self.config.firewall.evaluate(c, app, &self.lists.zones).1,
+            None => {
+                let is_unmarked = self.facts.left_out.contains(&Feature::Programs);
+                let known = app.filter(|app| !(is_unmarked && matches!(app.owner, Owner::Program { .. })));
+                self.config.firewall.evaluate(c, known, &self.lists.zones).1
+            }
         }
     }
 
@@ -226,6 +249,7 @@ fn leaving(c: &Connection, app: Option<&App>) -> Packet {
         interface: c.interface.clone(),
         encrypted_for: None,
         user: app.and_then(|app| if let Owner::User(user) = app.owner { Some(user) } else { None }),
+        mark: app.map_or(0, App::mark),
         is_reply,
     }
 }

@@ -6,6 +6,7 @@ pub mod doctor;
 pub mod explain;
 pub mod next_boot;
 mod proxy_ports;
+pub mod senders;
 pub mod setup;
 
 use crate::config::Config;

@@ -1,6 +1,7 @@
 //! Commands that change what is in force.
 
 use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -14,6 +15,8 @@ use crate::config::Location;
 use crate::guard::Posture;
 use crate::host::processes;
 use crate::kernel::Kernel;
+use crate::links::detour;
+use crate::programs::pins;
 use crate::state::control::{Reply, Request};
 use crate::state::records::Switch;
 use crate::state::{self, Context, Failure, Publisher, State, Store, lock, timestamp};
@@ -26,6 +29,11 @@ const PANIC_PATIENCE: Duration = Duration::from_secs(1);
 
 /// `None` if no daemon is running.
 pub fn ask(request: &Request) -> Result<Option<Reply>, Failure> {
+    Ok(ask_and_hold(request)?.map(|(reply, _)| reply))
+}
+
+/// For a request that holds while its connection is open.
+pub fn ask_and_hold(request: &Request) -> Result<Option<(Reply, UnixStream)>, Failure> {
     let is_slow = matches!(
         request,
         Request::Reload
@@ -34,13 +42,13 @@ pub fn ask(request: &Request) -> Result<Option<Reply>, Failure> {
             | Request::Ban { .. }
             | Request::Unban { .. }
     );
-    match request.send(&Store::from_environment(), if is_slow { LIST_PATIENCE } else { PATIENCE }) {
-        Ok(mut reply) => {
+    match request.send_and_hold(&Store::from_environment(), if is_slow { LIST_PATIENCE } else { PATIENCE }) {
+        Ok((mut reply, connection)) => {
             reply.warnings.iter().for_each(output::warn);
             reply.state.time = timestamp(SystemTime::now());
             match reply.error.take() {
                 Some(failure) => Err(failure),
-                None => Ok(Some(reply)),
+                None => Ok(Some((reply, connection))),
             }
         }
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => Ok(None),
@@ -153,6 +161,12 @@ pub fn switch_off() -> Outcome {
         kernel.remove()
     });
     removed.map_err(|error| Failure::new(format!("cannot remove the rules: {error}")))?;
+    if let Err(error) = detour::install(None) {
+        output::warn(format_args!("cannot remove the route round the VPN: {error}"));
+    }
+    if let Err(error) = pins::remove() {
+        output::warn(format_args!("cannot remove the BPF programs: {error}"));
+    }
     if !obeyed && lock::daemon(&store).is_none() {
         let _ = Publisher::new(&store).publish(&State { posture: Some(Posture::Off), ..State::default() });
     }

@@ -1,18 +1,19 @@
 //! `exec`: becomes a program, inside an application's cgroup from its first instruction.
 
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use nix::unistd::{Gid, Uid, User, geteuid, initgroups, setgid, setgroups, setuid};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use nix::unistd::geteuid;
 
+use super::invoker::{Invoker, cannot_run};
 use super::{Outcome, enforce};
 use crate::config::{Depth, Location};
 use crate::host::cgroups::Tree;
 use crate::state::control::Request;
 use crate::state::{Context, Failure};
-use crate::text::quoted;
 
 pub fn exec(location: &Location, app: String, words: &[OsString]) -> Outcome {
     if enforce::ask(&Request::Exec { app: app.clone() })?.is_none() {
@@ -26,39 +27,14 @@ pub fn exec(location: &Location, app: String, words: &[OsString]) -> Outcome {
             result => result.cannot("enter the application's cgroup")?,
         }
     }
+    // The kernel notes the application at a process's first socket, and then knows it in any scope.
+    let _ = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None);
     let mut command = Command::new(&words[0]);
-    if geteuid().is_root() {
-        become_invoker(&mut command).cannot("become the invoking user")?;
+    if geteuid().is_root()
+        && let Some(invoker) = Invoker::find().cannot("find the invoking user")?
+    {
+        invoker.set_environment(&mut command);
+        invoker.take_place(None).cannot("become the invoking user")?;
     }
-    let error = command.args(&words[1..]).exec();
-    let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
-    Err(Failure { code, message: format!("cannot run {}: {error}", quoted(&words[0].to_string_lossy())) })
-}
-
-/// Whoever ran sudo, pkexec or doas.
-fn become_invoker(command: &mut Command) -> std::io::Result<()> {
-    let number = |name| std::env::var(name).ok()?.parse().ok();
-    let by_name = || User::from_name(&std::env::var("DOAS_USER").ok()?).ok()?.map(|user| user.uid);
-    let Some(id) = number("SUDO_UID").or_else(|| number("PKEXEC_UID")).map(Uid::from_raw).or_else(by_name)
-    else {
-        return Ok(());
-    };
-    let user = User::from_uid(id)?;
-    let group = number("SUDO_GID")
-        .map(Gid::from_raw)
-        .or(user.as_ref().map(|user| user.gid))
-        .unwrap_or(Gid::from_raw(id.as_raw()));
-    match user {
-        Some(user) => {
-            initgroups(&CString::new(user.name.clone())?, group)?;
-            command
-                .env("HOME", &user.dir)
-                .env("USER", &user.name)
-                .env("LOGNAME", &user.name)
-                .env("SHELL", &user.shell);
-        }
-        None => setgroups(&[group])?,
-    }
-    setgid(group)?;
-    Ok(setuid(id)?)
+    Err(cannot_run(&words[0], &command.args(&words[1..]).exec()))
 }

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use serde_json::json;
 
@@ -9,7 +10,8 @@ use super::output::Output;
 use super::{Outcome, read_config};
 use crate::advice::{self, explain};
 use crate::config::Location;
-use crate::firewall::{Connection, Direction, protocol_number};
+use crate::firewall::marks::{BYPASSING, ROUTE_MASK};
+use crate::firewall::{App, Connection, Direction, protocol_number};
 use crate::links::{Network, Sent};
 use crate::net::{Family, parse_address};
 use crate::state::Failure;
@@ -49,16 +51,24 @@ pub struct Question {
     /// One of firewall.apps [default: an unknown application]
     #[arg(long, value_name = "NAME")]
     app: Option<String>,
+    /// The program's file, in the place of --app
+    #[arg(long, value_name = "FILE", conflicts_with = "app")]
+    path: Option<PathBuf>,
 }
 
 pub async fn explain(location: &Location, question: Question, out: Output) -> Outcome {
     let (config, lists) = read_config::load_in_force(location)?;
-    let app =
+    let named =
         question.app.as_deref().map(|name| config.firewall.app(name)).transpose().map_err(Failure::usage)?;
+    let (at_path, mut steps) = match &question.path {
+        Some(path) => explain::program(&config.firewall, path).map_err(Failure::usage)?,
+        None => Default::default(),
+    };
+    let app = named.or(at_path);
     let (host, network) = advice::look_at_host(&config).await?;
-    let connection = connection(question, &network).await?;
+    let connection = connection(question, app.map(App::mark), &network).await?;
     let facts = explain::Facts::gather(location, &config, &connection);
-    let steps = explain::Explainer::new(&config, &lists, &host, facts).steps(&connection, app);
+    steps.extend(explain::Explainer::new(&config, &lists, &host, facts).steps(&connection, app));
     let verdict = steps.last().and_then(|step| step.verdict).unwrap_or_default();
     let mut text = format!("On the interface {}:\n", printable(&connection.interface));
     for step in &steps {
@@ -77,11 +87,12 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
     out.report(&report, format_args!("{text}Verdict: {verdict}\n"))
 }
 
-async fn connection(question: Question, network: &Network) -> Result<Connection, Failure> {
+async fn connection(question: Question, mark: Option<u32>, network: &Network) -> Result<Connection, Failure> {
     let Question { dir, proto, ip, port, local_ip, local_port, icmp_type, icmp_code, interface, .. } =
         question;
-    let (family, route) =
-        (Family::of(ip), network.way_to(ip, if port == 53 { Sent::Dns } else { Sent::Plain }).await);
+    let unmarked = if port == 53 { Sent::Dns } else { Sent::Plain };
+    let sent = mark.filter(|mark| mark & ROUTE_MASK == BYPASSING).map_or(unmarked, Sent::Marked);
+    let (family, route) = (Family::of(ip), network.way_to(ip, sent).await);
     if local_ip.is_some_and(|local| Family::of(local) != family) {
         return Err(Failure::usage("--ip and --local-ip are of different families"));
     }

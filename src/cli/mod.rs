@@ -8,8 +8,10 @@ mod exec;
 mod explain;
 mod feed;
 mod install;
+mod invoker;
 mod monitor;
 mod output;
+mod portal;
 mod read_config;
 mod restore;
 mod setup;
@@ -26,6 +28,7 @@ use clap::{Parser, Subcommand};
 
 use self::output::Output;
 use crate::access::Dialect;
+use crate::advice::senders::Bpf;
 use crate::config::Location;
 use crate::net::Country;
 use crate::state::control::Request;
@@ -88,18 +91,31 @@ enum Command {
     Block,
     /// End a block made by hand, and go by the exit's country again
     Unblock,
-    /// Let everything out for a while, as for a captive portal. The kernel ends the pause
+    /// Let everything out for a while. The kernel ends the pause
     Pause {
         /// Like 90s or 5m; vpn.pauseMax is the most
         #[arg(value_parser = length)]
         duration: Duration,
     },
-    /// End a pause early
+    /// End a pause or a portal early
     Resume,
+    /// Sign in to a hotel's network: one browser, with a throwaway profile, may use the uplink until it is closed
+    Portal {
+        /// When the kernel ends it; vpn.pauseMax is the most
+        #[arg(long = "for", value_name = "DURATION", value_parser = length, default_value = "10m")]
+        duration: Duration,
+        /// [default: an installed Chromium or Firefox]
+        #[arg(trailing_var_arg = true, value_name = "COMMAND")]
+        command: Vec<OsString>,
+    },
     /// Say whether the host is protected, and by what
     Status,
     /// Follow the posture, the exit and the tunnels, and show what is refused
-    Monitor,
+    Monitor {
+        /// Load BPF to name programs that have ended by then, also where the config loads none
+        #[arg(long)]
+        bpf: bool,
+    },
     /// Look for lock-outs and leaks, and say how to mend each. Exits with 1 if it finds one
     Doctor,
     /// Print a posture's rules as text that `nft -f` loads. Needs no root
@@ -110,7 +126,7 @@ enum Command {
     Explain(explain::Question),
     /// Run a program as one of firewall.apps
     Exec {
-        /// An application that has no user, group, unit or cgroup
+        /// An application that has no path, user, unit or the like
         #[arg(long, value_name = "NAME")]
         app: String,
         #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
@@ -233,6 +249,7 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::Unblock => enforce::command(&Request::Unblock, out),
         Command::Pause { duration } => enforce::command(&Request::Pause { millis: millis(duration) }, out),
         Command::Resume => enforce::command(&Request::Resume, out),
+        Command::Portal { duration, command } => portal::portal(duration, &command),
         Command::Status => status::status(out),
         Command::PrintRules(options) => block_on(read_config::print_rules(&location, options, out)),
         Command::Validate => read_config::validate(&location, out),
@@ -246,7 +263,9 @@ fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
         Command::DetectVpn => block_on(detect::detect_vpn(out)),
         Command::DetectFirewalls => doctor::detect_firewalls(out),
         Command::Doctor => block_on(doctor::doctor(&location, out)),
-        Command::Monitor => block_on(monitor::monitor(out)),
+        Command::Monitor { bpf } => {
+            block_on(monitor::monitor(if bpf { Bpf::Always } else { Bpf::IfInUse }, out))
+        }
         Command::Setup(answers) => block_on(setup::setup(&location, answers, out)),
         Command::Vpn(command) => vpn::vpn(command, &location, out),
         Command::Install { stage } => install::install(stage.as_deref(), out),

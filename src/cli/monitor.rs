@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::output::{self, Output};
 use super::{Outcome, status};
+use crate::advice::senders::{Bpf, Finder, Sender};
 use crate::host::folders::Folders;
 use crate::kernel::{LoggedPacket, PacketLog};
 use crate::plan::LOG_GROUP;
@@ -15,7 +16,7 @@ use crate::state::control::Request;
 use crate::state::{self, Context, Failure, State, Store, timestamp};
 use crate::text::printable;
 
-pub async fn monitor(out: Output) -> Outcome {
+pub async fn monitor(bpf: Bpf, out: Output) -> Outcome {
     let (store, mut folders) =
         (Store::from_environment(), Folders::new().cannot("watch the daemon's state")?);
     let refusals = PacketLog::listen(LOG_GROUP).await;
@@ -24,10 +25,13 @@ pub async fn monitor(out: Output) -> Outcome {
         .ok();
     // The daemon logs refusals for as long as this connection is open.
     let mut held: Option<(Option<u32>, UnixStream)> = None;
-    let mut shown = Vec::new();
+    let (mut shown, mut senders, mut has_hinted) = (Vec::new(), Finder::new(bpf), false);
     loop {
         store.runtime.ancestors().take(2).for_each(|folder| folders.watch(folder));
         let state = state::current(&store);
+        if let Some(Err(cause)) = refusals.as_ref().map(|_| senders.prepare()) {
+            output::warn(format_args!("programs that have ended are not named: {cause}"));
+        }
         if refusals.is_some() && state.pid.is_some() && held.as_ref().is_none_or(|(pid, _)| *pid != state.pid)
         {
             held = Request::Monitor
@@ -57,7 +61,16 @@ pub async fn monitor(out: Output) -> Outcome {
                         break;
                     }
                 }
-                refused = refused => refused.cannot("read the refusals")?.iter().try_for_each(|refusal| show(refusal, out))?,
+                refused = refused => {
+                    for refusal in refused.cannot("read the refusals")? {
+                        let sender = senders.find(&refusal);
+                        show(&refusal, sender.as_ref(), out)?;
+                        let has_ended = sender.is_none() && refusal.user.is_some() && !senders.knows_ended_ones();
+                        if has_ended && !std::mem::replace(&mut has_hinted, true) {
+                            output::complain("that program has closed its socket; `sudo dezhban monitor --bpf` names those too");
+                        }
+                    }
+                }
             }
         }
     }
@@ -86,9 +99,9 @@ fn summary(state: &State) -> Vec<String> {
         .collect()
 }
 
-fn show(refusal: &LoggedPacket, out: Output) -> Outcome {
+fn show(refusal: &LoggedPacket, sender: Option<&Sender>, out: Output) -> Outcome {
     let interface = refusal
-        .link
+        .link()
         .and_then(|link| nix::net::if_::if_indextoname(link).ok())
         .map(|name| name.to_string_lossy().into_owned());
     let protocol = [(1, "icmp"), (6, "tcp"), (17, "udp"), (58, "icmpv6")]
@@ -100,8 +113,10 @@ fn show(refusal: &LoggedPacket, out: Output) -> Outcome {
     });
     let name = |id| User::from_uid(Uid::from_raw(id)).ok().flatten().map_or(id.to_string(), |user| user.name);
     let who = refusal.user.map_or(refusal.source.to_string(), |id| format!("user {}", name(id)));
+    let program = sender.map(|sender| sender.program.to_string_lossy());
+    let named = program.as_ref().map(|program| format!(": {program}")).unwrap_or_default();
     let line = format!(
-        "refused {protocol} to {target} from {who} on {} ({})",
+        "refused {protocol} to {target} from {who} on {} ({}){named}",
         interface.as_deref().unwrap_or("?"),
         refusal.rule
     );
@@ -109,6 +124,8 @@ fn show(refusal: &LoggedPacket, out: Output) -> Outcome {
     event["event"] = "refused".into();
     event["time"] = timestamp(SystemTime::now()).into();
     event["interface"] = interface.into();
+    event["program"] = program.into();
+    event["pid"] = sender.and_then(|sender| sender.process).into();
     emit(out, &event, &stamped(&line))
 }
 

@@ -97,5 +97,10 @@ pub fn rules(config: &Config, lists: &Lists, host: Option<&HostFacts>, mode: Opt
             ));
         }
     }
+    if config.firewall.needs_marks() {
+        output::warn(
+            "these rules know applications by the marks of the daemon's BPF program, and hold none without it",
+        );
+    }
     plan::tables(&Inputs::new(config, lists, host, stance)).tables.whole
 }

@@ -50,6 +50,19 @@ pub fn headline(state: &State) -> String {
         _ if state.enforcement_err.is_some() => {
             format!("NOT PROTECTED: {}", state.enforcement_err.as_deref().unwrap_or_default())
         }
+        Some(posture @ (Posture::Guard | Posture::FullBlock)) if !state.only_apps.is_empty() => {
+            let (apps, others) =
+                (printable(&abridged(state.only_apps.clone())), "; all other programs are free");
+            match posture {
+                Posture::FullBlock => format!("Blocked for {apps} ({posture}): {}{others}", state.reason),
+                _ if carries => {
+                    format!("Protected for {apps} (guard): only through the VPN{openings}{others}")
+                }
+                _ => format!(
+                    "Protected for {apps} (guard): offline until a tunnel is passed{openings}{others}"
+                ),
+            }
+        }
         Some(Posture::Guard) if carries || state.pid.is_none() && state.carrier_err.is_none() => {
             format!("Protected (guard): traffic leaves only through the VPN{openings}")
         }
@@ -69,6 +82,12 @@ pub fn headline(state: &State) -> String {
         }
         Some(Posture::Off) | None => format!("NOT PROTECTED (off): {}", state.reason),
     };
+    if let Some(left) = time_left(state.portal_until.as_ref()).map(show_duration) {
+        let _ = write!(
+            meaning,
+            ".\nA portal's browser may use the uplink for {left} more, or until it is closed"
+        );
+    }
     for Suspect { destination, fix } in state.refusing.iter().filter(|_| state.pid.is_some()) {
         let _ = write!(
             meaning,

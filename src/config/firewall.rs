@@ -1,12 +1,11 @@
 //! The `firewall` block.
 
 use std::collections::BTreeMap;
-use std::path::{Component, Path};
 
 use super::Depth;
+use super::apps::{self, check_name};
 use super::node::{Node, Object, Result};
-use crate::firewall::{Action, App, Compiled, Filter, Firewall, Owner, Profiles, Remark, Rule, Zone};
-use crate::host::accounts::Account;
+use crate::firewall::{Action, Compiled, Filter, Firewall, Profiles, Remark, Rule, Zone};
 use crate::net::InterfacePattern;
 use crate::text::{Diagnostic, nearest, quoted};
 
@@ -15,10 +14,8 @@ const MOST_GLOBAL: usize = 64;
 const MOST_PRESETS: usize = 32;
 const DEEPEST_PRESET: usize = 8;
 const MOST_ZONES: usize = 32;
-const MOST_APPS: usize = 1024;
 const MOST_PROFILES: usize = 64;
 const MOST_LINES: usize = 200_000;
-const LONGEST_NAME: usize = 100;
 
 /// The entries of an object that others refer to by name.
 struct Named<'a> {
@@ -65,13 +62,6 @@ impl<'a> Named<'a> {
     }
 }
 
-fn check_name(name: &str, node: &Node) -> Result<()> {
-    if name.is_empty() || name.len() > LONGEST_NAME || name.contains(char::is_control) {
-        return Err(node.error(format!("a name is 1 to {LONGEST_NAME} bytes of printable text")));
-    }
-    Ok(())
-}
-
 pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
     let firewall = node.object(|block| {
         let rules = Named::read(block, "rules", "rule", MOST_RULES)?;
@@ -79,7 +69,6 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
         let mut unknown_apps = Action::default();
         block.set("unknownApps", &mut unknown_apps, Node::parsed)?;
         let after = rules.list(block, "after", MOST_GLOBAL)?;
-        let others = if after.is_empty() { unknown_apps } else { Action::Block };
         let mut firewall = Firewall {
             unknown_apps,
             rules: rules
@@ -90,9 +79,11 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
             before: rules.list(block, "before", MOST_GLOBAL)?,
             after,
             geo_database: block.list("geoDatabase", 16, |node| node.path())?,
-            apps: apps(block, &rules, others)?,
             ..Firewall::default()
         };
+        if let Some(list) = block.get("apps") {
+            apps::read(&list, |name| rules.find(name), &mut firewall)?;
+        }
         for (name, node) in &zones.entries {
             firewall.zones.push(zone(name, node, !firewall.geo_database.is_empty())?);
         }
@@ -196,75 +187,6 @@ fn depth(
             .error(format!("its presets nest deeper than the limit of {DEEPEST_PRESET}")));
     }
     Ok(*known.entry(id).or_insert(deepest))
-}
-
-/// `others` is the worst that can happen to a connection of no application.
-fn apps(block: &mut Object, rules: &Named, others: Action) -> Result<Vec<App>> {
-    let mut names = std::collections::BTreeSet::new();
-    let apps = block.list("apps", MOST_APPS, |node| {
-        let (name, owner, action, rule) = node.object(|keys| {
-            let rule = keys.get("rule").map(|rule| rules.find(&rule)).transpose()?;
-            let action: Option<Action> = keys.get("action").map(|action| action.parsed()).transpose()?;
-            // The number of an account that has gone may be another's by now, so it must open nothing.
-            let is_privilege = action != Some(Action::Block) && others == Action::Block;
-            let look_up = if is_privilege { Node::account } else { Node::restricted_account };
-            Ok((keys.get("name"), owner(keys, look_up)?, action, rule))
-        })?;
-        let name = name.ok_or_else(|| node.error("an application needs a \"name\""))?.text()?;
-        check_name(name, &node)?;
-        if !names.insert(name.to_lowercase()) {
-            return Err(node.error(format!("an earlier application is also named {}", quoted(name))));
-        }
-        Ok(owner.map(|owner| App { name: name.into(), owner, action: action.unwrap_or_default(), rule }))
-    })?;
-    let mut apps: Vec<_> = apps.into_iter().flatten().collect();
-    // What `exec` starts is that application, whichever user runs it.
-    apps.sort_by_key(|app| app.owner != Owner::Exec);
-    Ok(apps)
-}
-
-type LookUp<'a> = fn(&Node<'a>, fn(String) -> Account, &'static str) -> Result<Option<u32>>;
-
-/// `None` for an account that is not known.
-fn owner<'a>(keys: &mut Object<'a>, look_up: LookUp<'a>) -> Result<Option<Owner>> {
-    const COST: &str = "that application is an unknown one";
-    let kinds = ["user", "group", "unit", "cgroup"];
-    let given: Vec<_> = kinds.into_iter().filter_map(|kind| Some((keys.get(kind)?, kind))).collect();
-    match &given[..] {
-        [] => Ok(Some(Owner::Exec)),
-        [(node, "user")] => Ok(look_up(node, Account::User, COST)?.map(Owner::User)),
-        [(node, "group")] => Ok(look_up(node, Account::Group, COST)?.map(Owner::Group)),
-        [(node, "unit")] => unit(node.word()?).map(Some).map_err(|cause| node.error(cause)),
-        [(node, _)] => cgroup(node.word()?).map(Some).map_err(|cause| node.error(cause)),
-        [_, (second, _), ..] => {
-            Err(second.error("an application has only one of user, group, unit and cgroup"))
-        }
-    }
-}
-
-fn unit(name: &str) -> std::result::Result<Owner, String> {
-    if name.is_empty()
-        || name.len() > 255
-        || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b":-_.\\@".contains(&b))
-    {
-        return Err(format!("{} is not a systemd unit's name", quoted(name)));
-    }
-    let has_type = [".service", ".scope", ".slice", ".socket", ".mount", ".swap"]
-        .iter()
-        .any(|kind| name.ends_with(kind));
-    Ok(Owner::Unit(if has_type { name.into() } else { format!("{name}.service") }))
-}
-
-fn cgroup(text: &str) -> std::result::Result<Owner, String> {
-    let mounts = ["/sys/fs/cgroup/unified", "/sys/fs/cgroup", "/"];
-    let path =
-        mounts.iter().find_map(|mount| Path::new(text).strip_prefix(mount).ok()).unwrap_or(Path::new(text));
-    let is_plain = path.components().all(|part| matches!(part, Component::Normal(_)))
-        && !text.contains(|c: char| c.is_control() || "\"*$".contains(c));
-    if !is_plain || !(1..=32).contains(&path.components().count()) {
-        return Err(format!("{} is not a cgroup's path, like system.slice/backup.service", quoted(text)));
-    }
-    Ok(Owner::Cgroup(path.components().collect()))
 }
 
 fn zone(name: &str, node: &Node, has_database: bool) -> Result<Zone> {

@@ -1,5 +1,6 @@
 //! Turns the config file into validated types.
 
+mod apps;
 pub mod edit;
 mod features;
 mod firewall;

@@ -121,6 +121,11 @@ impl<'a> Node<'a> {
         Ok(found.ok())
     }
 
+    /// How many the document has named so far.
+    pub fn missing_accounts(&self) -> usize {
+        self.document.missing.borrow().len()
+    }
+
     /// For an account that a rule restricts, whose processes may still run: a missing one keeps its last number.
     pub fn restricted_account(&self, kind: fn(String) -> Account, cost: &'static str) -> Result<Option<u32>> {
         let (account, mut book) = (kind(self.word()?.into()), self.document.app_accounts.borrow_mut());

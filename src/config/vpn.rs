@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::firewall::{filter, too_complex};
 use super::node::{Node, Object, Result};
-use super::{Config, DAY, Depth};
+use super::{Config, DAY, Depth, apps};
 use crate::firewall::{Excepted, Exceptions};
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts::Account;
@@ -26,6 +26,7 @@ pub fn read(node: &Node, config: &mut Config) -> Result<()> {
     let mut enabled = None;
     let listed_clients = node.object(|block| {
         block.set("enabled", &mut enabled, |node| node.boolean().map(Some))?;
+        apps::read_routes(block, enabled == Some(true), config)?;
         read_keys(block, config)
     })?;
     let (vpn, policy) = (&config.guard.vpn, &mut config.guard.policy);

@@ -182,7 +182,7 @@ impl Daemon {
         peers: Option<BTreeSet<SocketAddr>>,
     ) -> Result<Vec<String>, Failure> {
         notify(Notice::Reloading);
-        let lacked = self.enforcer.not_in_force.clone();
+        let (lacked, launchers) = (self.not_in_force(), self.files.executables.launchers.clone());
         let until = if let Change::TryConfig(length) = change { Some(clock::now() + length) } else { None };
         self.note_trial(until, &loaded.active);
         self.adopt(loaded);
@@ -192,8 +192,8 @@ impl Daemon {
         info!("reloaded {}", self.location.path().display());
         notify(Notice::Ready);
 
-        let mut refused = self.enforcer.not_in_force.iter().filter(|lacking| lacking.feature.is_configured());
-        if refused.any(|lacking| !lacked.contains(lacking)) {
+        let mut refused = self.not_in_force().into_iter().filter(|lacking| lacking.feature.is_configured());
+        if refused.any(|lacking| !lacked.contains(&lacking)) {
             return Err(Failure::new(
                 "the guard of the new config is in force, but the kernel refuses another part of it",
             ));
@@ -201,7 +201,14 @@ impl Daemon {
         let config = &self.active.config;
         let warnings = config.warnings.iter().chain(&self.files.lists.warnings).map(ToString::to_string);
         let accounts = config.missing_accounts.iter().filter(|missing| missing.is_an_error());
-        Ok(warnings.chain(accounts.map(ToString::to_string)).chain(self.files.faults()).collect())
+        let new_launchers = self.files.executables.launchers.difference(&launchers).map(|path| {
+            format!("{path} is a script or an AppImage, which is known for certain only from its start; if it runs, restart it")
+        });
+        Ok(warnings
+            .chain(accounts.map(ToString::to_string))
+            .chain(self.files.faults())
+            .chain(new_launchers)
+            .collect())
     }
 
     /// The same config, with what has appeared since it was read.
@@ -253,6 +260,10 @@ impl Daemon {
             warn!("cannot give control.group the control socket, so only root has it: {error}");
         }
         self.files.follow(config, &mut self.host);
+        self.marking.config_changed();
+        if let Some(portal) = &mut self.portal {
+            portal.until = portal.until.min(clock::now() + config.guard.policy.pause_max);
+        }
         self.host.read_resolvers();
         self.host.read_listeners(&config.guard.vpn);
         // In these cases another config is expected back, which will need its addresses.

@@ -157,11 +157,6 @@ impl Enforcer {
         self.retry_at = self.retry_at.map(|_| Moment::ZERO);
     }
 
-    /// Whether the kernel holds all that the config asks for.
-    pub fn has_taken_the_config(&self) -> bool {
-        self.result.is_ok() && !self.not_in_force.iter().any(|lacking| lacking.feature.is_configured())
-    }
-
     pub async fn disturbed(&mut self) -> Disturbance {
         match &mut self.target {
             Target::Kernel(live) => live.watch.disturbed().await,
@@ -192,7 +187,7 @@ impl Enforcer {
 impl Live {
     fn plan(&self, inputs: Option<&Inputs>) -> Plan {
         let Some(inputs) = inputs else { return Plan::default() };
-        let left_out = self.left_out.keys().copied().collect();
+        let left_out = self.left_out.keys().chain(&inputs.left_out).copied().collect();
         plan::tables(&Inputs { left_out, earlier_firewall: self.firewall.clone(), ..inputs.clone() })
     }
 

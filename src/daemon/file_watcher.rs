@@ -1,4 +1,4 @@
-//! Keeps current what the rules are built from besides the config: the lists, and applications' cgroups.
+//! Keeps current what the rules are built from besides the config: the lists, and applications' cgroups and files.
 
 use std::path::{Path, PathBuf};
 
@@ -7,8 +7,9 @@ use tracing::{error, info, warn};
 use super::systemd;
 use crate::config::Config;
 use crate::config::list_files::Lists;
-use crate::firewall::{App, Owner};
+use crate::firewall::{App, Executables, Owner};
 use crate::host::cgroups::Tree;
+use crate::host::executables;
 use crate::host::folders::Folders;
 
 use crate::plan::HostFacts;
@@ -19,6 +20,7 @@ const NO_CGROUPS: &str =
 #[derive(Default)]
 pub struct FileWatcher {
     pub lists: Lists,
+    pub executables: Executables,
     is_dry_run: bool,
     pub lacks_cgroups: bool,
     tree: Option<Tree>,
@@ -70,7 +72,8 @@ impl FileWatcher {
         if !std::mem::replace(&mut self.lacks_cgroups, lacks_cgroups) && lacks_cgroups {
             error!("{NO_CGROUPS}");
         }
-        if self.folders.is_none() && (has_cgroups || !config.access.is_empty()) {
+        let has_paths = config.firewall.paths().next().is_some();
+        if self.folders.is_none() && (has_cgroups || has_paths || !config.access.is_empty()) {
             self.folders =
                 Folders::new().inspect_err(|error| error!("cannot watch files and cgroups: {error}")).ok();
         }
@@ -93,6 +96,7 @@ impl FileWatcher {
                 watch(folder);
             }
         }
+        self.executables = executables::find(&config.firewall, &mut watch);
         let cgroups =
             self.tree.as_ref().map(|tree| tree.locate(&config.firewall.apps, &mut watch)).unwrap_or_default();
         for (app, cgroup) in cgroups.iter().filter(|(app, cgroup)| host.cgroups.get(*app) != Some(cgroup)) {

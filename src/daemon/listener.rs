@@ -102,6 +102,7 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
     tokio::time::timeout(CLIENT_PATIENCE, reader.read_until(b'\n', &mut line)).await??;
     let request = serde_json::from_slice::<Request>(&std::mem::take(&mut line));
     let monitor = monitors.upgrade().filter(|_| is_root && matches!(request, Ok(Request::Monitor)));
+    let portal = if let Ok(Request::Portal { group, .. }) = request { Some(group) } else { None };
     let refusal = |failure| Reply { error: Some(failure), ..Reply::default() };
     let reply = match request {
         Err(_) => refusal(Failure::usage("the daemon does not know this request")),
@@ -110,7 +111,12 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
         }
         Ok(request) => call(request).await?,
     };
-    tokio::time::timeout(CLIENT_PATIENCE, stream.write_all(&to_line(&reply)?)).await??;
+    let written = tokio::time::timeout(CLIENT_PATIENCE, stream.write_all(&to_line(&reply)?)).await;
+    if let Some(group) = portal.filter(|_| is_root) {
+        let _ = stream.read_u8().await;
+        call(Request::ClosePortal { group }).await?;
+    }
+    written??;
     if let Some(monitor) = monitor {
         let _ = stream.read_u8().await;
         drop(monitor);

@@ -11,9 +11,12 @@ mod listener;
 mod loading;
 mod locator;
 mod log;
+mod marking;
 mod other_exits;
+mod portal;
 mod report;
 mod requests;
+mod routing;
 mod sightings;
 mod start;
 mod systemd;
@@ -37,7 +40,10 @@ use self::enforcer::Enforcer;
 use self::file_watcher::FileWatcher;
 use self::listener::{Call, Listener};
 use self::locator::{Findings, Locator};
+use self::marking::Marking;
 use self::other_exits::{Found, OtherExits};
+use self::portal::Portal;
+use self::routing::Routing;
 use self::sightings::Sightings;
 pub use self::start::{Options, run};
 use self::systemd::{Notice, notify};
@@ -48,6 +54,7 @@ use crate::guard::{Carriage, Effect, Event, Exit, Lookout, Machine, Moment, Stan
 use crate::host::accounts::AccountBook;
 use crate::kernel::LoggedPacket;
 use crate::links::Network;
+use crate::plan::features::NotInForce;
 use crate::plan::{self, HostFacts};
 use crate::state::{Publisher, RecordWriter};
 
@@ -76,6 +83,9 @@ struct Daemon {
     files: FileWatcher,
     bans: Bans,
     enforcer: Enforcer,
+    marking: Marking,
+    routing: Routing,
+    portal: Option<Portal>,
     records: RecordWriter,
     clock: Clock,
     /// Neither exists in a dry run.
@@ -123,6 +133,7 @@ impl Daemon {
                 findings = self.locator.finished() => self.located(&findings),
                 news = self.refresher.news() => self.refreshed(news),
                 disturbance = self.enforcer.disturbed() => self.enforcer.inspect(disturbance),
+                () = self.routing.disturbed() => {}
                 // Lists that are being loaded would overwrite one that is read again meanwhile.
                 paths = self.files.changed(), if !is_changing => self.files_changed(paths),
                 prepared = self.changes.prepared() => self.carry_out(prepared),
@@ -260,7 +271,9 @@ impl Daemon {
 
         let forget_at = self.sightings.forget_old(now);
         let sweep_at = self.bans.sweep(now);
+        let mark_at = self.mark(now);
         self.enforce(now);
+        let route_at = self.route(now);
         self.report();
         self.remember();
         // Storing changes nothing that is reported but its own failure.
@@ -278,6 +291,9 @@ impl Daemon {
             storage_retry,
             sweep_at,
             forget_at,
+            mark_at,
+            route_at,
+            self.portal.map(|portal| portal.until),
         ]
         .into_iter()
         .flatten()
@@ -320,8 +336,43 @@ impl Daemon {
         }
     }
 
+    fn is_dry_run(&self) -> bool {
+        self.listener.is_none()
+    }
+
+    fn mark(&mut self, now: Moment) -> Option<Moment> {
+        let is_off = self.machine.is_off();
+        self.close_portal_if(|portal| is_off || portal.until <= now);
+        self.host.portal_until = self.portal.map(|portal| self.clock.wall(portal.until));
+        let config = Some(&self.active.config).filter(|_| !is_off && !self.is_dry_run());
+        let group = self.portal.map(|portal| portal.group);
+        self.marking.tend(config, &self.files.executables, group, &mut self.host)
+    }
+
+    fn route(&mut self, now: Moment) -> Option<Moment> {
+        if self.is_dry_run() {
+            return None;
+        }
+        if self.enforcer.result.is_ok() {
+            self.has_garbage |= self.marking.remove_what_is_left_over();
+        }
+        let vpn = &self.active.config.guard.vpn;
+        let is_used = !vpn.bypass_apps.is_empty() || self.portal.is_some();
+        let is_wanted = is_used && !self.machine.is_off() && self.marking.fault().is_none();
+        self.routing.tend(is_wanted.then(|| self.host.detour(vpn, &self.network.borrow())), now)
+    }
+
+    /// What the kernel has refused, in nftables and elsewhere.
+    fn not_in_force(&self) -> Vec<NotInForce> {
+        let others =
+            self.marking.not_in_force(&self.active.config).into_iter().chain(self.routing.not_in_force());
+        self.enforcer.not_in_force.iter().cloned().chain(others).collect()
+    }
+
     fn enforce(&mut self, now: Moment) {
+        let unmarked = self.marking.not_in_force(&self.active.config);
         let inputs = plan::Inputs {
+            left_out: unmarked.iter().map(|lacking| lacking.feature).collect(),
             ban_shapes: self.bans.ledger.shapes().collect(),
             is_monitored: self.listener.as_ref().is_some_and(Listener::is_watched),
             ..plan::Inputs::new(&self.active.config, &self.files.lists, &self.host, self.stance())
@@ -339,7 +390,8 @@ impl Daemon {
         self.records.save(&records::Posture { memory, paused_until, guarded, strength });
         self.records.save(&self.unconfirmed);
         if let Some(source) = &self.active.source {
-            let is_in_force = self.enforcer.has_taken_the_config() && !self.machine.is_off();
+            let is_whole = !self.not_in_force().iter().any(|lacking| lacking.feature.is_configured());
+            let is_in_force = self.enforcer.result.is_ok() && is_whole && !self.machine.is_off();
             if is_in_force && !self.active.is_outline && self.trial.is_none() {
                 self.records.save(source);
             }

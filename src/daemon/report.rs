@@ -1,10 +1,13 @@
 //! Says what is true: in the log, to systemd, and in `state.json`.
 
+use std::borrow::Cow;
+
 use tracing::{error, info, warn};
 
 use super::{Daemon, Notice, notify};
 use crate::guard::{Carriage, Exit, Posture};
 use crate::links::{LinkKind, ipsec};
+use crate::plan::features::Feature;
 use crate::state::{Fallback, State, Tunnel, timestamp};
 use crate::text::printable;
 
@@ -60,7 +63,9 @@ impl Daemon {
                 reverts_at: trial.map(|(at, _)| wall(at)),
                 reverts_to: trial.map(|(_, fallback)| fallback),
                 fingerprint: Some(fingerprint.clone()),
-                not_in_force: self.enforcer.not_in_force.clone(),
+                not_in_force: self.not_in_force(),
+                portal_until: self.portal.map(|portal| wall(portal.until)),
+                only_apps: self.only_apps(),
                 ..state
             },
             // The posture stays the last one that the kernel was seen to hold.
@@ -93,13 +98,33 @@ impl Daemon {
         fault.filter(|_| policy.guards_vpn && policy.checks_exits())
     }
 
+    fn lacks(&self, feature: Feature) -> bool {
+        self.not_in_force().iter().any(|lacking| lacking.feature == feature)
+    }
+
+    fn only_apps(&self) -> Vec<String> {
+        let mut names: Vec<_> = self.active.config.guard.vpn.only_apps.values().cloned().collect();
+        names.retain(|_| !self.lacks(Feature::OnlyApps) && !self.lacks(Feature::Programs));
+        names.sort();
+        names
+    }
+
     fn openings(&self) -> Vec<String> {
-        let settings = &self.active.config.guard;
+        let mut settings = Cow::Borrowed(&self.active.config.guard);
+        if self.lacks(Feature::Programs) {
+            settings.to_mut().vpn.bypass_apps.clear();
+        }
+        if self.lacks(Feature::Programs) || self.lacks(Feature::OnlyApps) {
+            settings.to_mut().vpn.only_apps.clear();
+        }
         let mut open = settings.openings();
         let has_proxy =
             !settings.vpn.proxies.is_empty() || self.machine.carriers().carriage != Carriage::OneFlow;
         if settings.policy.guards_vpn && has_proxy && settings.vpn.carrying_clients().next().is_some() {
             open.push("by vpn.clients, whatever the proxy's own rules send directly".into());
+        }
+        if has_proxy && !settings.vpn.only_apps.is_empty() {
+            open.push("by vpn.onlyApps, whatever the proxy's own rules send directly".into());
         }
         open
     }

@@ -26,7 +26,7 @@ const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 impl Daemon {
     /// The reply goes out only when the kernel and the disk have what was asked for.
     pub(super) fn answer(&mut self, Call { request, process, is_root, reply }: Call) {
-        let mut changed = 0;
+        let (mut changed, mut resolvers) = (0, Vec::new());
         let duration = |millis| Duration::from_millis(millis).min(LONGEST);
         let outcome = match request {
             Request::Status => {
@@ -41,6 +41,15 @@ impl Daemon {
                 Ok(Vec::new())
             }
             Request::Monitor => Ok(Vec::new()),
+            Request::Portal { group, millis } => {
+                let opened = self.open_portal(group, duration(millis));
+                resolvers = self.host.portal_resolvers(&self.active.config.guard.vpn, &self.network.borrow());
+                opened
+            }
+            Request::ClosePortal { group } => {
+                self.close_portal_if(|portal| portal.group == group);
+                Ok(Vec::new())
+            }
             Request::Exec { app } => self.admit(&app, process),
             Request::Ban { networks, services, seconds } => {
                 self.ban(networks, &services, seconds.map(|s| s.min(LONGEST.as_secs())), &mut changed)
@@ -80,15 +89,15 @@ impl Daemon {
             }
         };
         self.settle();
-        let _ = reply.send(Reply { changed, ..self.reply(outcome) });
+        let _ = reply.send(Reply { changed, resolvers, ..self.reply(outcome) });
     }
 
     pub(super) fn reply(&self, outcome: Result<Vec<String>, Failure>) -> Reply {
         let mut warnings = outcome.clone().unwrap_or_default();
-        warnings.extend(self.enforcer.not_in_force.iter().map(|lacking| lacking.message.clone()));
+        warnings.extend(self.not_in_force().into_iter().map(|lacking| lacking.message));
         warnings.extend(self.storage_failure());
         let error = outcome.err().or(self.enforcer.result.clone().err().map(Failure::new));
-        Reply { error, warnings, state: self.state.clone(), changed: 0 }
+        Reply { error, warnings, state: self.state.clone(), ..Reply::default() }
     }
 
     /// Returns its warnings.
@@ -99,6 +108,7 @@ impl Daemon {
         if let Some(why) = self.tell(Event::Command(command)) {
             return Err(Failure::new(why));
         }
+        self.close_portal_if(|_| matches!(command, Command::Block | Command::Resume));
         if matches!(command, Command::Panic | Command::Arm { .. }) {
             self.records.forget::<Switch>();
         }

@@ -8,8 +8,8 @@ use tokio::sync::mpsc;
 use tracing::info;
 
 use super::{
-    ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Notice, OtherExits,
-    Refresher, Sightings, Triggers, clock, loading, log, notify, systemd, takeover,
+    ActiveConfig, Bans, Changes, Clock, Daemon, Enforcer, FileWatcher, Listener, Locator, Marking, Notice,
+    OtherExits, Refresher, Routing, Sightings, Triggers, clock, loading, log, notify, systemd, takeover,
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
@@ -111,6 +111,9 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
     let mut daemon = Daemon {
         machine: Machine::new(policy, &exits, resumed, clock::now()),
         enforcer: Enforcer::new(kernel).cannot("use nftables")?,
+        marking: Marking::default(),
+        routing: Routing::default(),
+        portal: None,
         clock: Clock::new().cannot("watch the clock")?,
         listener: listener.transpose()?,
         publisher: store.as_ref().map(Publisher::new),

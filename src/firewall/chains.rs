@@ -11,6 +11,7 @@ use super::diagram::{Diagram, TooComplex};
 use super::filter::{Action, Direction, Filter};
 use super::flatten::Flattener;
 use super::lower::{Lowering, zone_set};
+use super::marks::{self, OlderSocket};
 use super::{App, Firewall, Owner, ZoneLists};
 use crate::net::{Family, Transport};
 use crate::ruleset::{
@@ -46,6 +47,8 @@ pub struct Runtime<'a> {
     /// By application, for those whose cgroup exists.
     pub cgroups: &'a BTreeMap<String, Cgroup>,
     pub zones: &'a ZoneLists,
+    /// `None` where sockets are given no marks.
+    pub older_sockets: Option<&'a [OlderSocket]>,
 }
 
 impl Firewall {
@@ -78,7 +81,8 @@ impl Firewall {
             };
             lowering.add_chain(&view.name("before"), &flattener.flatten(&self.before)?);
             lowering.add_chain(&view.name("after"), &flattener.flatten(&self.after)?);
-            let apps = self.apps.iter().filter(|app| app.action == Action::Allow && is_seen(app, view));
+            let apps =
+                self.apps.iter().filter(|app| app.action == Action::Allow && app.is_judged(view.direction));
             for rule in apps.filter_map(|app| app.rule).collect::<BTreeSet<_>>() {
                 lowering.add_chain(&self.rule_chain(view, rule), &flattener.flatten(&[rule])?);
             }
@@ -107,8 +111,11 @@ impl Firewall {
                     "a connection that is already judged",
                 )
             };
-            let mut rules = vec![
-                judged(first),
+            let mut rules = vec![judged(first)];
+            if first.is_leaving() {
+                rules.extend(self.silence_blocked_accounts(&mut table, runtime));
+            }
+            rules.extend([
                 judged(replies),
                 Rule::accept([Match::State(ruleset::State::Related)], "errors about a connection"),
                 Rule::new(
@@ -116,7 +123,7 @@ impl Firewall {
                     Verdict::Jump(format!("exempt_{}", if first.is_leaving() { "out" } else { "in" })),
                     "exempt from rules",
                 ),
-            ];
+            ]);
             rules.extend(by_direction(first, replies, |view| Verdict::Goto(view.name("judge"))));
             table.add_base_chain(name, Base { hook, priority: -10, closed: false }, rules);
         }
@@ -134,30 +141,48 @@ impl Firewall {
         table
     }
 
+    /// An inbound connection is judged without its account, which shows only in the replies. So each of those is
+    /// looked at.
+    fn silence_blocked_accounts(&self, table: &mut Ruleset, runtime: &Runtime) -> Option<Rule> {
+        const CHAIN: &str = "blocked_servers";
+        let is_silenced = |app: &App| app.owner.is_account() && app.action == Action::Block;
+        let last = self.apps.iter().rposition(is_silenced)?;
+        let mut rules = Vec::new();
+        for app in &self.apps[..=last] {
+            // A dropped reply would be sent again once its socket is closed, and has no account.
+            let verdict = if is_silenced(app) { block(View::INBOUND_REPLIES) } else { Verdict::Return };
+            let signs = signs_of(app, table, View::INBOUND_REPLIES, runtime).into_iter();
+            rules.extend(
+                signs.map(|sign| Rule::new([sign], verdict.clone(), &format!("application {}", app.name))),
+            );
+        }
+        table.add_chain(CHAIN, rules);
+        Some(Rule::new(
+            [Field::Direction.is(Value::Reply)],
+            Verdict::Jump(CHAIN.into()),
+            "a blocked account's servers",
+        ))
+    }
+
     fn add_judging(&self, table: &mut Ruleset, view: View, runtime: &Runtime) {
         let (mut blocked, mut apps) = (Vec::new(), Vec::new());
-        for app in self.apps.iter().filter(|app| is_seen(app, view)) {
-            let owner = match &app.owner {
-                Owner::User(_) | Owner::Group(_) if view.replies => {
-                    // An arriving packet has no user. Its connection is judged by the next one that leaves.
-                    apps.push(Rule::accept([], "the owner is not known until the host sends"));
-                    break;
+        for app in self.apps.iter().filter(|app| app.is_judged(view.direction)) {
+            if app.owner.is_account() && view == View::OUTBOUND_REPLIES {
+                // An arriving packet has no user. Its connection is judged by the next one that leaves.
+                apps.push(Rule::accept([], "the owner is not known until the host sends"));
+                break;
+            }
+            for owner in signs_of(app, table, view, runtime) {
+                let rule =
+                    |verdict| Rule::new([owner.clone()], verdict, &format!("application {}", app.name));
+                if app.action == Action::Block {
+                    blocked.push(rule(block(view)));
+                } else {
+                    blocked.push(rule(Verdict::Return));
+                    apps.push(rule(
+                        app.rule.map_or(Verdict::Return, |id| Verdict::Goto(self.rule_chain(view, id))),
+                    ));
                 }
-                Owner::User(user) => Field::User.is(Value::Id(*user)),
-                Owner::Group(group) => Field::Group.is(Value::Id(*group)),
-                _ => match runtime.cgroups.get(&app.name).cloned() {
-                    Some(Cgroup { id, level, path }) => Match::Cgroup { id, level, path },
-                    None => continue,
-                },
-            };
-            let rule = |verdict| Rule::new([owner.clone()], verdict, &format!("application {}", app.name));
-            if app.action == Action::Block {
-                blocked.push(rule(block(view)));
-            } else {
-                blocked.push(rule(Verdict::Return));
-                apps.push(rule(
-                    app.rule.map_or(Verdict::Return, |id| Verdict::Goto(self.rule_chain(view, id))),
-                ));
             }
         }
         while blocked.pop_if(|rule| rule.verdict == Verdict::Return).is_some() {}
@@ -179,8 +204,29 @@ impl Firewall {
     }
 }
 
-fn is_seen(app: &App, view: View) -> bool {
-    app.owner.is_cgroup() || view.direction == Direction::Out
+impl App {
+    pub(super) fn is_judged(&self, direction: Direction) -> bool {
+        !self.owner.is_account() || direction == Direction::Out
+    }
+}
+
+/// A packet that any of these matches is the application's.
+fn signs_of(app: &App, table: &mut Ruleset, view: View, runtime: &Runtime) -> Vec<Match> {
+    let mut signs = match app.owner {
+        Owner::User(user) => vec![Field::User.is(Value::Id(user))],
+        Owner::Group(group) => vec![Field::Group.is(Value::Id(group))],
+        _ => Vec::new(),
+    };
+    if let Some(Cgroup { id, level, path }) = runtime.cgroups.get(&app.name).cloned() {
+        signs.push(Match::Cgroup { id, level, path });
+    }
+    if let (Owner::Exec | Owner::Program { .. }, Some(older)) = (&app.owner, runtime.older_sockets) {
+        let own_port = if view.is_leaving() { Field::SourcePort } else { Field::DestinationPort };
+        let own = older.iter().filter(|socket| socket.should_be(app));
+        signs.push(app.has_marked());
+        signs.extend(marks::by_port(table, &format!("older_{}", identifier(&app.name)), own, own_port));
+    }
+    signs
 }
 
 fn label(direction: Direction) -> u8 {
@@ -273,6 +319,7 @@ impl Exceptions {
                 interface: String::new(),
                 encrypted_for: None,
                 user: None,
+                mark: 0,
                 is_reply: false,
             };
             self.0

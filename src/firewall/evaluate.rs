@@ -78,7 +78,7 @@ impl Judge<'_> {
 
     fn whole(&mut self, app: Option<&App>) -> Option<Action> {
         let firewall = self.firewall;
-        let owner = app.filter(|app| app.owner.is_cgroup() || self.connection.direction == Direction::Out);
+        let owner = app.filter(|app| app.is_judged(self.connection.direction) || app.action == Action::Block);
         match (app, owner) {
             (_, Some(app)) if app.action == Action::Block => {
                 return self.note(

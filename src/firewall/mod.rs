@@ -1,5 +1,6 @@
 //! Application and global rules in Fort Firewall's language: parse, evaluate, compile. No I/O.
 
+mod automaton;
 mod chains;
 mod decide;
 mod diagram;
@@ -8,7 +9,10 @@ mod filter;
 mod flatten;
 mod lint;
 mod lower;
+pub mod marks;
 mod parse;
+mod path;
+mod registry;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -16,10 +20,13 @@ mod values;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+pub use self::automaton::MOST_STATES;
 pub use self::chains::{Cgroup, Compiled, Excepted, Exceptions, JUDGED, Runtime};
 pub use self::evaluate::{Connection, Step};
 pub use self::filter::{Action, Direction, Filter, Profile};
 pub use self::parse::Remark;
+pub use self::path::PathPattern;
+pub use self::registry::{Entry, Executables, Registry};
 pub use self::values::protocol_number;
 use crate::net::{Addresses, Country, InterfacePattern};
 use crate::text::{nearest, quoted};
@@ -32,6 +39,8 @@ pub struct Firewall {
     pub after: Vec<usize>,
     /// A connection belongs to the first that matches.
     pub apps: Vec<App>,
+    /// The names, in lower case, of those whose account is missing. They may be among `apps` by its last number.
+    pub lacking_accounts: Vec<String>,
     pub unknown_apps: Action,
     pub zones: Vec<Zone>,
     pub geo_database: Vec<PathBuf>,
@@ -49,9 +58,27 @@ impl Firewall {
 
     pub fn exec_app(&self, name: &str) -> Result<&App, String> {
         let unfit = || {
-            format!("{} has a user, group, unit or cgroup; exec needs an application with none", quoted(name))
+            format!(
+                "{} has a path, user, unit or the like; exec needs an application with none",
+                quoted(name)
+            )
         };
         Some(self.app(name)?).filter(|app| app.owner == Owner::Exec).ok_or_else(unfit)
+    }
+
+    pub fn may_block_unknown_apps(&self) -> bool {
+        self.unknown_apps == Action::Block || !self.after.is_empty()
+    }
+
+    /// Each with its application.
+    pub fn paths(&self) -> impl Iterator<Item = (&App, &PathPattern)> {
+        self.apps.iter().flat_map(|app| {
+            let paths = match &app.owner {
+                Owner::Program { program: Program::Paths(paths), .. } => paths.as_slice(),
+                _ => &[],
+            };
+            paths.iter().map(move |path| (app, path))
+        })
     }
 }
 
@@ -88,6 +115,27 @@ pub struct App {
     pub owner: Owner,
     pub action: Action,
     pub rule: Option<usize>,
+    pub route: Route,
+    /// Part of its mark.
+    pub id: u32,
+}
+
+/// What the guard makes of an application.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Route {
+    #[default]
+    Usual,
+    /// In `vpn.onlyApps`.
+    Held,
+    /// In `vpn.bypassApps`.
+    Bypassing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Program {
+    Paths(Vec<PathPattern>),
+    Flatpak(String),
+    Snap(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -99,12 +147,21 @@ pub enum Owner {
     Cgroup(PathBuf),
     /// Whatever `dezhban exec` starts under the application's name.
     Exec,
+    Program {
+        program: Program,
+        /// What it starts is the same application.
+        children: bool,
+    },
 }
 
 impl Owner {
-    /// The kernel knows a socket's user only when it sends, so an inbound connection has just a cgroup.
     pub fn is_cgroup(&self) -> bool {
-        !matches!(self, Self::User(_) | Self::Group(_))
+        matches!(self, Self::Unit(_) | Self::Cgroup(_) | Self::Exec)
+    }
+
+    /// The kernel knows a socket's account only when it sends, so an arriving packet has none.
+    pub fn is_account(&self) -> bool {
+        matches!(self, Self::User(_) | Self::Group(_))
     }
 }
 

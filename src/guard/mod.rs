@@ -13,6 +13,7 @@ mod proxies;
 mod rules;
 mod settings;
 mod shadow;
+mod split;
 mod stance;
 mod standing;
 mod surroundings;

@@ -300,7 +300,8 @@ pub fn dns_by_name<'a>(
 
 pub fn local_network(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
     let mut rules = Vec::new();
-    if vpn.allow_physical_dns {
+    // It is for a VPN client's lookups, which are free anyway where only some programs are held.
+    if vpn.allow_physical_dns && vpn.only_apps.is_empty() {
         rules.extend(Transport::BOTH.map(|t| Rule::accept([to_port(t, DNS)], "allowPhysicalDNS")));
     }
     if vpn.allow_local_network {

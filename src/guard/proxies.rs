@@ -4,6 +4,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::passes::probe;
+use super::split::has_anothers_mark;
 use super::{Exit, Passage, ProxyLink, Stance, Surroundings, Vpn};
 use crate::net::{Family, ProxyProtocol, Transport};
 use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
@@ -58,7 +59,8 @@ fn closed_redirections(table: &mut Ruleset, stance: &Stance, around: &Surroundin
     let tcp = Field::Protocol.is(Value::from(Transport::Tcp));
     let mut redirected = vec![tcp, Match::Redirected, Field::Direction.is(Value::Original)];
     if !around.proxy_links.iter().all(|link| stance.passes(link.index)) {
-        let rerouted = [Field::InIndex.is(Value::Loopback), has_a_mark(), Match::ForeignDestination];
+        let has_a_mark = Field::Mark.is_not(Value::Mark(0));
+        let rerouted = [Field::InIndex.is(Value::Loopback), has_a_mark, Match::ForeignDestination];
         return vec![
             Rule::new(redirected, Verdict::Reset, COMMENT),
             Rule::new(rerouted, Verdict::Drop, COMMENT),
@@ -80,7 +82,7 @@ pub fn left_to_later_hooks(around: &Surroundings) -> Vec<Rule> {
     if around.proxy_links.is_empty() || around.listening_ports.is_none() {
         return Vec::new();
     }
-    let mut rules = vec![Rule::accept([has_a_mark()], COMMENT)];
+    let mut rules = vec![Rule::accept(has_anothers_mark(around), COMMENT)];
     for loopback in [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()] {
         let towards = Field::Destination(Family::of(loopback)).is(Value::Address(loopback));
         rules.push(Rule::accept([towards, Field::Protocol.is(Value::from(Transport::Tcp))], COMMENT));
@@ -128,8 +130,4 @@ pub fn fence(table: &mut Ruleset, around: &Surroundings, verdict: Verdict) -> Ve
         Rule::new([Match::joined(&fields, set), Match::Opening, others], verdict.clone(), FENCED)
     };
     Family::BOTH.map(rule).into()
-}
-
-fn has_a_mark() -> Match {
-    Field::Mark.is_not(Value::Mark(0))
 }

@@ -7,7 +7,7 @@ use super::gates::{Gates, links};
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, probe, reply};
 use super::{
     Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, lookout, passes, proxies,
-    suspects,
+    split, suspects,
 };
 use crate::firewall::Excepted;
 use crate::net::Family;
@@ -39,6 +39,7 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
         vec![Rule::accept([probe()], "the probe")],
         passes::endpoints(table, vpn, around, Way::Leaving),
         passes::clients(vpn),
+        split::exempt_portal(around),
         passes::upkeep(table, "exempt_upkeep"),
         passes::dns_by_name(table, "exempt_names", names, Resolvers::All(around)),
     ];
@@ -53,7 +54,8 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
 
 /// The rule that decides about a packet that the host sends, if one does.
 pub fn decisive_rule<'a>(table: &'a Ruleset, packet: &Packet) -> Option<&'a Rule> {
-    let on_the_wire = table.trace(containment::WIRE, packet).filter(|rule| rule.verdict.refuses());
+    let refusal_in = |chain| table.trace(chain, packet).filter(|rule| rule.verdict.refuses());
+    let on_the_wire = refusal_in(split::HELD_APPS).or(refusal_in(containment::WIRE));
     let at_a_proxy = table.trace(proxies::ENTRANCES, packet).filter(|_| packet.interface == "lo");
     on_the_wire.or(at_a_proxy.filter(|rule| rule.verdict.refuses())).or_else(|| table.trace(OUTPUT, packet))
 }
@@ -70,7 +72,12 @@ fn refusal(posture: Posture) -> String {
 fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
     let vpn = &settings.vpn;
     let gates = Gates::new(table, vpn, stance, around);
-    let pause = pause(table, stance);
+    let (pause, portal) = (pause(table, stance), split::portal(table, around));
+    // A hotel's sign-in page may have an address that a tunnel served.
+    let to_local_routes = |rule: &Rule| Rule { verdict: jump(LOCAL_ROUTES), ..rule.clone() };
+    let paused_lan = pause.iter().chain(&portal).map(to_local_routes).collect();
+    // For the programs that are free, the pause never ends.
+    let pause = [pause, split::free(table, vpn, stance, around)].concat();
     let endpoints = passes::endpoints(table, vpn, around, Way::Leaving);
     let [endpoint_dns, outer_endpoint_dns] =
         [Resolvers::All(around), Resolvers::Outer(around)].map(|resolvers| {
@@ -81,8 +88,6 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let (handshakes, offloaded) = passes::offloaded(table, vpn);
     let lan = passes::local_network(table, vpn);
     let contained = containment::to_tunnel_networks(table, around);
-    // A hotel's sign-in page may have an address that a tunnel served.
-    let paused_lan = pause.iter().map(|rule| Rule { verdict: jump(LOCAL_ROUTES), ..rule.clone() }).collect();
 
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
     // come before the probe's refusal because a tunnel's outer packets may inherit the probe's mark.
@@ -101,6 +106,8 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::clients(vpn),
         containment::from_tunnel_addresses(table, around),
         pause.clone(),
+        split::bypassing(table, vpn),
+        portal,
         passes::trusted(vpn),
         passes::path_mtu(),
         lan.clone(),
@@ -172,6 +179,7 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // Providers share their addresses with half the web, so they are open to the probe's sockets alone.
     let local = [
         pause.clone(),
+        split::portal(table, around),
         vec![Rule::accept([probe()], "the probe, to the geo providers")],
         passes::upkeep(table, "upkeep"),
         passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around)),

@@ -1,6 +1,6 @@
 //! What the config says about the guard.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ impl Settings {
         let switches = if self.policy.guards_vpn {
             vec![
                 (vpn.allow_local_network, "the local network"),
-                (vpn.allow_physical_dns, "DNS on the uplink"),
+                (vpn.allow_physical_dns && vpn.only_apps.is_empty(), "DNS on the uplink"),
                 (!vpn.exceptions.0.is_empty(), "vpn.exceptions"),
                 (!vpn.tunnel_exceptions.0.is_empty(), "vpn.tunnelExceptions, inside a closed tunnel"),
             ]
@@ -39,6 +39,7 @@ impl Settings {
         let mut open: Vec<String> =
             switches.into_iter().filter(|(on, _)| *on).map(|(_, name)| name.into()).collect();
         if self.policy.guards_vpn {
+            open.extend(vpn.bypass_apps.values().map(|app| format!("the application {app}")));
             open.extend(vpn.trusted.iter().map(|link| format!("the interface {link}")));
             open.extend(vpn.clients.iter().map(|client| match client {
                 Client::Mark(mark) => format!("sockets with the mark {mark}"),
@@ -134,6 +135,9 @@ pub struct Vpn {
     pub trusted: Vec<InterfacePattern>,
     pub exceptions: Exceptions,
     pub tunnel_exceptions: Exceptions,
+    /// Applications' names, by their marks. With any of the first, the rest of the host is free.
+    pub only_apps: BTreeMap<u32, String>,
+    pub bypass_apps: BTreeMap<u32, String>,
 }
 
 impl Vpn {
@@ -144,7 +148,7 @@ impl Vpn {
 
     /// Whether a proxy's direct connections could pass.
     pub fn may_let_a_proxy_out(&self) -> bool {
-        !self.clients.is_empty() || self.exceptions.opens_the_web()
+        !self.clients.is_empty() || !self.only_apps.is_empty() || self.exceptions.opens_the_web()
     }
 
     pub fn endpoint_names(&self) -> BTreeSet<&HostName> {

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::time::SystemTime;
 
 use ipnet::IpNet;
 
 use super::Vpn;
+use crate::firewall::marks::OlderSocket;
 use crate::net::{Addresses, Endpoint, Family, HostName, InterfacePattern, number};
 use crate::ruleset::{Field, Match, Value};
 
@@ -47,6 +49,12 @@ pub struct Surroundings {
     pub listening_ports: Option<BTreeSet<u16>>,
     /// While a proxy is being located: the geo providers.
     pub fenced: BTreeSet<SocketAddr>,
+    /// By index, the exits that are there.
+    pub exits: BTreeSet<u32>,
+    /// `None` where applications' sockets are given no marks.
+    pub older_sockets: Option<Vec<OlderSocket>>,
+    /// When the browser of `dezhban portal` loses the uplink.
+    pub portal_until: Option<SystemTime>,
 }
 
 /// A tunnel whose client ends each connection on this host, and makes another in its place.

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::gates::Gates;
 use super::lookout::LOOKOUT_GROUP;
 use super::passes::{ESP, address_set, jump, probe, range_set, to_port};
+use super::split::has_anothers_mark;
 use super::{Settings, Stance, Surroundings};
+use crate::firewall::marks;
 use crate::net::{Addresses, Endpoint, Family, Transport};
 use crate::ruleset::{Field, Match, Rule, Ruleset, Value, Verdict};
 
@@ -65,6 +67,9 @@ pub fn report(
 
     let mut rules = vec![pass_over(probe(), "the probe")];
     rules.extend(dns);
+    if !settings.vpn.only_apps.is_empty() {
+        rules.push(pass_over(marks::is_held(), "one of vpn.onlyApps"));
+    }
     rules.extend(gates.entering_any(Verdict::Goto(INSIDE.into()), "a closed tunnel"));
     for port in [500, 1194, 4500, 51820] {
         rules.push(suspect(vec![to_port(Transport::Udp, port)], "a port that VPNs use"));
@@ -88,7 +93,7 @@ pub fn report(
     }
     // A proxy's connections look like any others. While it works, those that are refused are its direct ones.
     if lookout.is_vpn_failing || around.proxy_links.is_empty() && settings.vpn.proxies.is_empty() {
-        rules.push(suspect(vec![Field::Mark.is_not(Value::Mark(0))], "a mark, as VPN clients set"));
+        rules.push(suspect(has_anothers_mark(around), "a mark, as VPN clients set"));
         for &user in &around.proxy_users {
             rules.push(suspect(vec![Field::User.is(Value::Id(user))], "the user that a proxy runs as"));
         }

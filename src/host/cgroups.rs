@@ -1,6 +1,8 @@
-//! Finds each application's cgroup. Its id is its folder's inode number, and is new each time the folder is.
+//! Finds each application's cgroup, whose id is new each time that its folder is.
 
 use std::collections::BTreeMap;
+use std::ffi::CString;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -19,6 +21,10 @@ impl Tree {
             .map(|line| line.split(' ').collect::<Vec<_>>())
             .find(|fields| fields.get(2) == Some(&"cgroup2"))?;
         Some(Self(mount[1].into()))
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.0
     }
 
     fn exec_folder(&self, app: &App) -> PathBuf {
@@ -53,22 +59,38 @@ impl Tree {
                 Owner::Unit(unit) => units.get(unit).or_else(|| units.get(&format!("_{unit}"))).cloned(),
                 Owner::Cgroup(path) => Some(self.0.join(path)),
                 Owner::Exec => Some(self.exec_folder(app)),
-                Owner::User(_) | Owner::Group(_) => None,
+                Owner::User(_) | Owner::Group(_) | Owner::Program { .. } => None,
             };
             let Some(folder) = folder else { continue };
             let parents: Vec<_> =
                 folder.ancestors().skip(1).take_while(|parent| parent.starts_with(&self.0)).collect();
             parents.iter().rev().for_each(|parent| watch(parent));
-            if let Ok(metadata) = fs::metadata(&folder) {
+            if let Ok(id) = id_of(&folder) {
                 let path = folder.strip_prefix("/sys/fs/cgroup").unwrap_or(&folder).to_string_lossy().into();
-                found.insert(
-                    app.name.clone(),
-                    Cgroup { id: metadata.ino(), level: parents.len() as u32, path },
-                );
+                found.insert(app.name.clone(), Cgroup { id, level: parents.len() as u32, path });
             }
         }
         found
     }
+}
+
+/// A 32-bit kernel's inode number is only half of the id. The file handle is all of it.
+pub fn id_of(cgroup: &Path) -> io::Result<u64> {
+    #[repr(C)]
+    struct Handle {
+        length: u32,
+        kind: i32,
+        id: u64,
+    }
+    let path = CString::new(cgroup.as_os_str().as_bytes())?;
+    let (mut handle, mut mount) = (Handle { length: 8, kind: 0, id: 0 }, 0i32);
+    // SAFETY: the path ends with a zero, and the kernel writes at most `length` bytes after the handle's header.
+    let status = unsafe {
+        let (call, flags) = (nix::libc::SYS_name_to_handle_at, nix::libc::AT_SYMLINK_FOLLOW);
+        nix::libc::syscall(call, nix::libc::AT_FDCWD, path.as_ptr(), &raw mut handle, &raw mut mount, flags)
+    };
+    // A container may be refused the call.
+    if status == 0 { Ok(handle.id) } else { Ok(fs::metadata(cgroup)?.ino()) }
 }
 
 /// Only through slices: below any other unit, its user may give a cgroup any name.

@@ -12,14 +12,19 @@ pub fn holding_netfilter_port(port: u32) -> Option<Pid> {
     let wanted = [NETLINK_NETFILTER.to_string(), port.to_string()];
     let mut rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
     let row = rows.find(|row| row.get(1..3).is_some_and(|found| found == wanted))?;
-    let socket = PathBuf::from(format!("socket:[{}]", row.last()?));
+    holding_socket(row.last()?.parse().ok()?).map(|(process, _)| Pid::from_raw(process as i32))
+}
 
-    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+/// A process that holds the socket with this inode, and its program. systemd holds those that it hands on too, so the
+/// last is taken.
+pub fn holding_socket(inode: u64) -> Option<(u32, PathBuf)> {
+    let socket = PathBuf::from(format!("socket:[{inode}]"));
+    let processes: Vec<_> = fs::read_dir("/proc").ok()?.flatten().collect();
+    processes.iter().rev().find_map(|process| {
         let pid = process.file_name().to_str()?.parse().ok()?;
         let mut descriptors = fs::read_dir(process.path().join("fd")).ok()?.flatten();
-        descriptors
-            .any(|fd| fs::read_link(fd.path()).is_ok_and(|to| to == socket))
-            .then(|| Pid::from_raw(pid))
+        descriptors.find(|fd| fs::read_link(fd.path()).is_ok_and(|to| to == socket))?;
+        Some((pid, fs::read_link(process.path().join("exe")).ok()?))
     })
 }
 

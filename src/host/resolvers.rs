@@ -8,6 +8,7 @@ use crate::net::{HostName, parse_address};
 use crate::text;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
+const RESOLVED_SOCKET: &str = "/run/systemd/resolve/io.systemd.Resolve";
 /// Behind a stub on loopback, the real servers are in a file of the stub's own.
 const STUBS_FILES: [&str; 4] = [
     "/run/systemd/resolve/resolv.conf",
@@ -75,6 +76,37 @@ impl Resolvers {
         let is_searched_first = name.as_str().matches('.').count() < self.dots;
         let domains = self.search.iter().filter(move |_| is_searched_first);
         domains.filter_map(move |domain| format!("{name}.{domain}").try_into().ok())
+    }
+}
+
+/// A service that looks names up for every program, so that no rule can tell whose they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SharedResolver {
+    /// These two are asked over a Unix socket.
+    NssResolve,
+    Nscd,
+    Loopback,
+}
+
+impl SharedResolver {
+    pub fn find() -> Option<Self> {
+        let has_line = |file: &str, start: &str, words: &[&str]| {
+            let text = contents(Path::new(file));
+            let lines = text.lines().filter_map(|line| line.split('#').next()?.trim().strip_prefix(start));
+            lines
+                .into_iter()
+                .any(|rest| words.iter().all(|word| rest.split_whitespace().any(|found| found == *word)))
+        };
+        let listed = listed_in(&contents(Path::new(RESOLV_CONF)));
+        if has_line("/etc/nsswitch.conf", "hosts:", &["resolve"]) && Path::new(RESOLVED_SOCKET).exists() {
+            Some(Self::NssResolve)
+        } else if Path::new("/run/nscd/socket").exists()
+            && !has_line("/etc/nscd.conf", "enable-cache", &["hosts", "no"])
+        {
+            Some(Self::Nscd)
+        } else {
+            listed.iter().any(IpAddr::is_loopback).then_some(Self::Loopback)
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 
-use crate::net::Family;
+use crate::net::{Family, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TcpSocket {
@@ -31,7 +31,28 @@ impl TcpSocket {
 
 /// Listeners come first, and the rest is read only as far as it is wanted.
 pub fn tcp(family: Family) -> impl Iterator<Item = TcpSocket> {
-    let file = File::open(family.pick("/proc/self/net/tcp", "/proc/self/net/tcp6"));
+    listed("tcp", family)
+}
+
+/// Of the socket that has these ends; else of one that is bound to the port, and has no peer.
+pub fn inode_of(protocol: u8, own: SocketAddr, peer: SocketAddr) -> Option<u64> {
+    let transport = Transport::BOTH.into_iter().find(|&transport| transport as u8 == protocol)?;
+    let all = Family::BOTH
+        .into_iter()
+        .flat_map(|family| listed(&transport.to_string(), family).collect::<Vec<_>>());
+    let has_peer = |socket: &TcpSocket| {
+        (socket.remote.ip().to_canonical(), socket.remote.port()) == (peer.ip(), peer.port())
+    };
+    let fitting = all.filter(|socket| socket.serves(own) && socket.inode != 0);
+    fitting
+        .filter(|socket| has_peer(socket) || socket.remote.port() == 0)
+        .max_by_key(has_peer)
+        .map(|socket| socket.inode)
+}
+
+/// UDP's list has the same columns as TCP's.
+fn listed(transport: &str, family: Family) -> impl Iterator<Item = TcpSocket> + use<> {
+    let file = File::open(format!("/proc/self/net/{transport}{}", family.pick("", "6")));
     file.into_iter().flat_map(|file| BufReader::new(file).lines().map_while(Result::ok)).filter_map(|line| {
         let fields: Vec<_> = line.split_whitespace().collect();
         let state = u8::from_str_radix(fields.get(3)?, 16).ok()?;

@@ -34,6 +34,7 @@ const FIRST_SLOT: u32 = 8;
 const META_SECPATH: u32 = 25;
 const META_OUT_KIND: u32 = 27;
 const META_TIME: u32 = 30;
+const SOCKET_MARK: u32 = 1;
 const SOCKET_CGROUP: u32 = 3;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
@@ -80,6 +81,11 @@ impl Program {
                 } else {
                     self.push(Lookup::default().with_set(set).with_sreg(Register::Reg1));
                 }
+            }
+            Match::Marked { field, mask, negated, value } => {
+                self.load(source(*field), 0);
+                self.mask(mask.to_ne_bytes().into());
+                self.push(Cmp::new(if *negated { CmpOp::Neq } else { CmpOp::Eq }, value.to_ne_bytes()));
             }
             Match::State(state) => {
                 self.load(Source::Conntrack(sys::NFT_CT_STATE), 0);
@@ -230,6 +236,7 @@ impl Program {
             Source::Conntrack(key) => {
                 self.push_extra("ct", &[(sys::NFTA_CT_DREG, register), (sys::NFTA_CT_KEY, key)]);
             }
+            Source::SocketMark => self.push_extra("socket", &[(1, SOCKET_MARK), (2, register)]),
             Source::NextHop(family) => {
                 let key = family.pick(sys::NFT_RT_NEXTHOP4, sys::NFT_RT_NEXTHOP6);
                 self.push_extra("rt", &[(sys::NFTA_RT_DREG, register), (sys::NFTA_RT_KEY, key)]);
@@ -259,7 +266,7 @@ impl Program {
         match source {
             Source::Payload(.., length) => length.div_ceil(4),
             Source::NextHop(family) | Source::IpsecServer(family) => family.pick(1, 4),
-            Source::Meta(_) | Source::Conntrack(_) => 1,
+            Source::Meta(_) | Source::Conntrack(_) | Source::SocketMark => 1,
         }
     }
 

@@ -14,6 +14,7 @@ pub enum Source {
     /// Base, offset and length.
     Payload(u32, u32, u32),
     Conntrack(u32),
+    SocketMark,
     NextHop(Family),
     IpsecServer(Family),
 }
@@ -29,6 +30,7 @@ pub fn source(field: Field) -> Source {
         Field::Family => Source::Meta(MetaType::NfProto),
         Field::Protocol => Source::Meta(MetaType::L4Proto),
         Field::Mark => Source::Meta(MetaType::Mark),
+        Field::SocketMark => Source::SocketMark,
         Field::User => Source::Meta(MetaType::SkUid),
         Field::Group => Source::Meta(MetaType::SkGid),
         Field::Source(family) => family.pick(network(12, 4), network(8, 16)),

@@ -29,9 +29,15 @@ pub struct LoggedPacket {
     #[serde(skip)]
     pub source_port: Option<u16>,
     pub user: Option<u32>,
-    /// The index of the link that it was to leave by, or else of the one that it came in on.
+    /// The indexes of the links that it came in on, and that it was to leave by.
     #[serde(skip)]
-    pub link: Option<u32>,
+    pub path: (Option<u32>, Option<u32>),
+}
+
+impl LoggedPacket {
+    pub fn link(&self) -> Option<u32> {
+        self.path.1.or(self.path.0)
+    }
 }
 
 pub struct PacketLog(TokioSocket);
@@ -91,6 +97,6 @@ fn parse(attributes: &[u8]) -> Option<LoggedPacket> {
         port: port(2),
         source_port: port(0),
         user: find_u32(attributes, USER),
-        link: find_u32(attributes, OUT_LINK).or_else(|| find_u32(attributes, IN_LINK)),
+        path: (find_u32(attributes, IN_LINK), find_u32(attributes, OUT_LINK)),
     })
 }

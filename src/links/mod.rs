@@ -1,6 +1,7 @@
 //! The host's links, addresses and routes, kept current from rtnetlink events.
 
 mod decode;
+pub mod detour;
 mod forwarding;
 mod history;
 pub mod ipsec;

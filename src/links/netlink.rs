@@ -10,6 +10,7 @@ use netlink_packet_core::{
 };
 use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket};
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::time::TimeVal;
 
 pub struct Socket(TokioSocket);
 
@@ -54,26 +55,55 @@ impl Socket {
         flags: u16,
         mut take: impl FnMut(&RawMessage),
     ) -> io::Result<()> {
-        let mut request =
-            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(request));
-        request.header.flags = NLM_F_REQUEST | flags;
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        self.0.send(&bytes).await?;
+        self.0.send(&serialised(request, flags)).await?;
         loop {
-            for message in self.receive().await? {
-                match message.kind {
-                    NLMSG_DONE | NLMSG_ERROR => return outcome(&message),
-                    NLMSG_NOOP => continue,
-                    _ => take(&message),
-                }
-                if message.flags & NLM_F_MULTIPART == 0 {
-                    return Ok(());
-                }
+            if let Some(outcome) = hand_over(&self.receive().await?, &mut take) {
+                return outcome;
             }
         }
     }
+}
+
+/// As `Socket::ask`, for what the kernel answers at once. A dump has only what the request's fields select.
+pub fn ask_now(
+    protocol: isize,
+    request: impl NetlinkSerializable,
+    flags: u16,
+    mut take: impl FnMut(&RawMessage),
+) -> io::Result<()> {
+    let socket = netlink_sys::Socket::new(protocol)?;
+    socket.set_netlink_get_strict_chk(true)?;
+    setsockopt(&socket, sockopt::ReceiveTimeout, &TimeVal::new(5, 0))?;
+    socket.send(&serialised(request, flags), 0)?;
+    loop {
+        if let Some(outcome) = hand_over(&split(&socket.recv_from_full()?.0)?, &mut take) {
+            return outcome;
+        }
+    }
+}
+
+fn serialised(request: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
+    let mut request = NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(request));
+    request.header.flags = NLM_F_REQUEST | flags;
+    request.finalize();
+    let mut bytes = vec![0; request.buffer_len()];
+    request.serialize(&mut bytes);
+    bytes
+}
+
+/// `None` while more of the answer is to come.
+fn hand_over(messages: &[RawMessage], take: &mut impl FnMut(&RawMessage)) -> Option<io::Result<()>> {
+    for message in messages {
+        match message.kind {
+            NLMSG_DONE | NLMSG_ERROR => return Some(outcome(message)),
+            NLMSG_NOOP => continue,
+            _ => take(message),
+        }
+        if message.flags & NLM_F_MULTIPART == 0 {
+            return Some(Ok(()));
+        }
+    }
+    None
 }
 
 /// Each attribute's type and value. `None` if their lengths do not add up.

@@ -12,6 +12,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use crate::net::Family;
 
 pub const MAIN_TABLE: u32 = 254;
+pub const DETOUR_TABLE: u32 = 25_722;
 /// A router with a full table must not fill the daemon's memory. Default and other wide routes always fit.
 const MOST_ROUTES: usize = 20_000;
 
@@ -245,9 +246,9 @@ fn routes_in(message: &RouteMessage) -> Vec<Route> {
             _ => {}
         }
     }
-    let Ok(destination) = IpNet::new(destination, message.header.destination_prefix_length) else {
-        return Vec::new();
-    };
+    let destination = IpNet::new(destination, message.header.destination_prefix_length);
+    // Our own routes follow from the others, and are no news.
+    let Some(destination) = destination.ok().filter(|_| table != DETOUR_TABLE) else { return Vec::new() };
     hops.into_iter().map(|(link, gateway)| Route { destination, table, metric, link, gateway }).collect()
 }
 
@@ -262,13 +263,13 @@ pub(super) fn choice_in(message: &RouteMessage) -> Option<(u32, Option<IpAddr>)>
     Some((link?, source))
 }
 
-fn gateway_in(attributes: &[RouteAttribute]) -> Option<IpAddr> {
+pub(super) fn gateway_in(attributes: &[RouteAttribute]) -> Option<IpAddr> {
     attributes
         .iter()
         .find_map(|attribute| if let RouteAttribute::Gateway(via) = attribute { plain(via) } else { None })
 }
 
-fn plain(address: &RouteAddress) -> Option<IpAddr> {
+pub(super) fn plain(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(v4) => Some(v4.into()),
         RouteAddress::Inet6(v6) => Some(v6.into()),

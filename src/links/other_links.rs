@@ -6,12 +6,15 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::Tunnels;
-use super::network::{Link, LinkKind, Network, Route};
+use super::detour::{Detour, Way};
+use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
 use crate::guard::{LocalRoute, OtherLink};
-use crate::net::Addresses;
+use crate::net::{Addresses, Family};
 
 /// Each costs a rule. Those with no gateway come first.
 const MOST_LOCAL_ROUTES: usize = 1024;
+/// Of the uplinks' default routes, and of their addresses.
+const MOST_WAYS: usize = 64;
 
 pub struct OtherLinks<'a> {
     pub links: Vec<&'a Link>,
@@ -90,6 +93,35 @@ impl<'a> OtherLinks<'a> {
     pub fn clats(&self) -> Vec<OtherLink> {
         let clats = self.links.iter().filter(|link| link.is_a_clat());
         clats.map(|link| OtherLink::new(&link.name, link.index)).collect()
+    }
+
+    /// How the host would route if it had no VPN. `tunnel_networks` stay the tunnels'.
+    pub fn detour(&self, servers: &BTreeSet<IpAddr>, tunnel_networks: &Addresses) -> Detour {
+        let routes = || self.routes.iter().filter(|(_, link)| link.up).map(|(route, _)| **route);
+        let mut ways = Vec::new();
+        for family in Family::BOTH {
+            let main =
+                || routes().filter(|r| r.table == MAIN_TABLE && Family::of(r.destination.addr()) == family);
+            let mut defaults: Vec<_> = main().filter(|route| route.destination.prefix_len() == 0).collect();
+            // A client may take the default route away, and leave only the one to its server.
+            if defaults.is_empty() {
+                let to_a_server =
+                    |route: &Route| servers.iter().any(|server| route.destination.contains(server));
+                defaults.extend(main().filter(|route| route.gateway.is_some() && to_a_server(route)).take(1));
+            }
+            defaults.sort_by_key(|route| route.metric);
+            let way = |route: Route| Way { family, link: route.link, gateway: route.gateway };
+            ways.extend(defaults.into_iter().take(MOST_WAYS).map(way));
+        }
+        let is_used = |link: &&&Link| ways.iter().any(|way| way.link == link.index);
+        let sources = self.links.iter().filter(is_used).flat_map(|link| link.routable_addresses());
+        let narrower: Addresses =
+            routes().map(|route| route.destination).filter(|to| to.prefix_len() > 1).collect();
+        Detour {
+            sources: sources.take(MOST_WAYS).collect(),
+            as_usual: narrower.union(tunnel_networks).networks().take(MOST_LOCAL_ROUTES).collect(),
+            ways,
+        }
     }
 
     /// The uplinks' subnets and private routes. Another link's subnet is never among them, whatever is routed.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, LazyLock};
 
-use ipnet::IpNet;
+use ipnet::{IpNet, IpSubnets, Ipv4Subnets, Ipv6Subnets};
 
 use super::Ranges;
 use crate::text::quoted;
@@ -104,6 +104,16 @@ impl Addresses {
 
     pub fn without(&self, holes: &Self) -> Self {
         Self(Family::BOTH.map(|family| Arc::new(self.of(family).without(holes.of(family)))))
+    }
+
+    /// As the fewest prefixes.
+    pub fn networks(&self) -> impl Iterator<Item = IpNet> {
+        let ranges =
+            Family::BOTH.into_iter().flat_map(|f| self.of(f).as_slice().iter().map(move |range| (f, *range)));
+        ranges.flat_map(|(family, (first, last))| match (family.address(first), family.address(last)) {
+            (IpAddr::V4(first), IpAddr::V4(last)) => IpSubnets::from(Ipv4Subnets::new(first, last, 0)),
+            _ => Ipv6Subnets::new(first.into(), last.into(), 0).into(),
+        })
     }
 
     pub fn includes(&self, network: IpNet) -> bool {

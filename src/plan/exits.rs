@@ -34,6 +34,12 @@ impl HostFacts {
         paths
     }
 
+    pub(super) fn exit_indexes(&self, vpn: &Vpn) -> BTreeSet<u32> {
+        let ports = vpn.proxies.iter().filter(|proxy| self.listener_of(proxy).is_some());
+        let ports = ports.map(|proxy| Exit::index_of_port(proxy.address.port()));
+        self.tunnels.up().map(|link| link.index).chain(ports).collect()
+    }
+
     /// For the length of a lookup, keeps whatever may be a proxy from these providers. Returns them if the guard lets
     /// a proxy connect directly, so that it must be given no others.
     pub fn fence(

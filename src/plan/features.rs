@@ -20,6 +20,13 @@ pub enum Feature {
     Access,
     Rules,
     Cgroups,
+    /// That `exec` applications are known in another scope too.
+    Scopes,
+    Programs,
+    Scripts,
+    OnlyApps,
+    /// The routes of `vpn.bypassApps` and of the portal's browser.
+    Detour,
     Lists,
 }
 
@@ -36,7 +43,8 @@ pub struct NotInForce {
 }
 
 impl Feature {
-    pub const ALL: [Self; 13] = [
+    /// Those that have rules.
+    pub const ALL: [Self; 16] = [
         Self::Rejections,
         Self::LostSources,
         Self::Ipsec,
@@ -49,6 +57,9 @@ impl Feature {
         Self::Access,
         Self::Rules,
         Self::Cgroups,
+        Self::Scopes,
+        Self::Programs,
+        Self::OnlyApps,
         Self::Lists,
     ];
 
@@ -62,11 +73,15 @@ impl Feature {
                 | Self::GuestReplies
                 | Self::Lookout
                 | Self::Monitor
+                | Self::Scopes
+                | Self::Scripts
+                | Self::Detour
         )
     }
 
-    pub fn not_in_force(self, cause: &str) -> NotInForce {
-        let (what, needs) = match self {
+    /// What is lost without it, and what nftables needs for it.
+    fn description(self) -> (&'static str, &'static str) {
+        match self {
             Self::Rejections => ("errors for refused programs, which wait instead", "nft_reject_inet"),
             Self::LostSources => ("the check for IPv6 sources that the host has lost", "nft_fib_inet"),
             Self::Ipsec => ("vpn.ipsec", "nft_xfrm"),
@@ -81,9 +96,25 @@ impl Feature {
             Self::Access => ("the access lists", "memory"),
             Self::Rules => ("the firewall's rules", "nft_ct and nf_conntrack_netlink"),
             Self::Cgroups => ("the rules of applications known by unit, cgroup or exec", "nft_socket"),
+            Self::Scopes => {
+                ("the rules of an exec application that has moved to another scope", "nft_socket")
+            }
+            Self::Programs => {
+                ("applications known by path, flatpak or snap, and vpn.bypassApps", "nft_socket")
+            }
+            Self::Scripts => ("knowing scripts and AppImages for certain", ""),
+            Self::OnlyApps => ("vpn.onlyApps, so the whole host is held to the VPN", "nft_ct"),
+            Self::Detour => ("the route round the VPN", ""),
             Self::Lists => ("the addresses of the zones and the access lists", "memory"),
-        };
-        let message = format!("not in force: {what}. The kernel says \"{cause}\", and may lack {needs}");
-        NotInForce { feature: self, message }
+        }
+    }
+
+    /// `cause` is the kernel's error for its rules.
+    pub fn not_in_force(self, cause: &str) -> NotInForce {
+        self.is_lacking(&format!("The kernel says \"{cause}\", and may lack {}", self.description().1))
+    }
+
+    pub fn is_lacking(self, why: &str) -> NotInForce {
+        NotInForce { feature: self, message: format!("not in force: {}. {why}", self.description().0) }
     }
 }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::time::SystemTime;
 
 use crate::guard::{OtherLink, ProxyLink, Settings, Surroundings, Vpn};
 use crate::host::dns::Records;
@@ -19,6 +20,7 @@ use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::firewall::Cgroup;
+use crate::firewall::marks::OlderSocket;
 use crate::host::cgroups::Tree;
 use crate::host::wireguard;
 use crate::links;
@@ -47,8 +49,10 @@ pub struct HostFacts {
     pub listeners: Vec<TcpSocket>,
     /// `Surroundings::fenced`.
     pub fenced: BTreeSet<SocketAddr>,
+    pub older_sockets: Vec<OlderSocket>,
+    pub portal_until: Option<SystemTime>,
     /// What follows from the links alone.
-    seen: Surroundings,
+    pub(super) seen: Surroundings,
     other_subnets: Vec<IpNet>,
     pub(super) default_route_changes: u64,
     gaps: u64,
@@ -276,7 +280,7 @@ impl HostFacts {
     }
 
     /// A tunnel's resolver can stay in resolv.conf after it has gone. A router with the same address is another.
-    fn outer_resolvers(&self, vpn: &Vpn) -> BTreeSet<IpAddr> {
+    pub(super) fn outer_resolvers(&self, vpn: &Vpn) -> BTreeSet<IpAddr> {
         let (inner, routes) = (self.history.narrow_networks(), &self.seen.local_routes);
         let is_on_link = |address: &IpAddr| {
             routes.iter().any(|route| route.gateway.is_none() && route.network.contains(address))
@@ -307,6 +311,7 @@ impl HostFacts {
             proxy_links,
             listening_ports: Some(self.listeners.iter().map(|listener| listener.local.port()).collect()),
             fenced: self.fenced.clone(),
+            exits: self.exit_indexes(vpn),
             endpoints,
             other_names: vpn
                 .endpoint_names()

@@ -2,6 +2,7 @@
 //! Each feature has hooks of its own: a packet must get past them all, and what one allows
 //! cannot open another.
 
+mod detour;
 mod exits;
 pub mod features;
 mod host_facts;
@@ -61,7 +62,7 @@ pub struct Plan {
 
 pub fn tables(inputs: &Inputs) -> Plan {
     let Inputs { config, lists, left_out, .. } = inputs;
-    let surroundings = &inputs.host.surroundings(&config.guard.vpn);
+    let surroundings = &surroundings(inputs);
     let mut guard = guard(inputs, surroundings);
     let (mut firewall, mut exemptions) = Default::default();
     if !inputs.has(Feature::Rules) {
@@ -101,7 +102,18 @@ pub fn tables(inputs: &Inputs) -> Plan {
 
 /// Without the other features.
 pub fn guard_alone(inputs: &Inputs) -> Ruleset {
-    guard(inputs, &inputs.host.surroundings(&inputs.config.guard.vpn))
+    guard(inputs, &surroundings(inputs))
+}
+
+fn surroundings(inputs: &Inputs) -> Surroundings {
+    let Inputs { config, host, .. } = inputs;
+    let mut surroundings = host.surroundings(&config.guard.vpn);
+    let feature = if config.firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
+    if inputs.has(feature) && (config.firewall.uses_marks() || host.portal_until.is_some()) {
+        surroundings.older_sockets = Some(host.older_sockets.clone());
+        surroundings.portal_until = host.portal_until;
+    }
+    surroundings
 }
 
 fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
@@ -112,6 +124,14 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
     }
     if !inputs.has(Feature::Ipsec) {
         settings.to_mut().vpn.ipsec = false;
+    }
+    if surroundings.older_sockets.is_none() && !settings.vpn.bypass_apps.is_empty() {
+        settings.to_mut().vpn.bypass_apps.clear();
+    }
+    if (surroundings.older_sockets.is_none() || !inputs.has(Feature::OnlyApps))
+        && !settings.vpn.only_apps.is_empty()
+    {
+        settings.to_mut().vpn.only_apps.clear();
     }
     let mut surroundings = Cow::Borrowed(surroundings);
     if !inputs.has(Feature::GuestReplies) {
@@ -133,6 +153,7 @@ fn firewall(inputs: &Inputs, surroundings: &Surroundings, exemptions: &Ruleset) 
         cgroups: if inputs.has(Feature::Cgroups) { &inputs.host.cgroups } else { &no_cgroups },
         zones: if inputs.has(Feature::Lists) { &inputs.lists.zones } else { &no_zones },
         wireguard_addresses: &surroundings.wireguard_addresses,
+        older_sockets: surroundings.older_sockets.as_deref(),
     };
     inputs.config.firewall.ruleset(&inputs.config.compiled, &runtime, exemptions)
 }

@@ -11,8 +11,11 @@ use crate::ruleset::Ruleset;
 /// An error is about the guard itself.
 pub fn refused_features(kernel: &mut Kernel, inputs: &Inputs) -> io::Result<Refused> {
     let table_without = |left_out: &Features| {
-        let inputs =
-            Inputs { left_out: left_out.clone(), earlier_firewall: Ruleset::default(), ..inputs.clone() };
+        let inputs = Inputs {
+            left_out: left_out | &inputs.left_out,
+            earlier_firewall: Ruleset::default(),
+            ..inputs.clone()
+        };
         super::tables(&inputs).tables.whole
     };
     let (mut left_out, mut refused) = (Features::from(Feature::ALL), Refused::new());

@@ -31,6 +31,13 @@ pub enum Match {
     Before(SystemTime),
     /// The wall clock has reached this time.
     Since(SystemTime),
+    /// These bits of a mark have this value, or with `negated` have not.
+    Marked {
+        field: Field,
+        mask: u32,
+        negated: bool,
+        value: u32,
+    },
     State(State),
     /// The connection has this tracking label.
     Label(u8),
@@ -101,6 +108,8 @@ pub enum Field {
     Family,
     Protocol,
     Mark,
+    /// That of the socket which sends or gets the packet. Other tables cannot rewrite it.
+    SocketMark,
     User,
     Group,
     Source(Family),

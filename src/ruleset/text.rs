@@ -129,6 +129,9 @@ impl Display for Match {
             Self::In { parts, negated, set } => {
                 write!(f, "{} {}@{set}", joined(parts), if *negated { "!= " } else { "" })
             }
+            Self::Marked { field, mask, negated, value } => {
+                write!(f, "{field} & {mask:#010x} {} {value:#010x}", if *negated { "!=" } else { "==" })
+            }
             Self::State(state) => {
                 write!(f, "ct state {}", if *state == State::New { "new" } else { "related" })
             }
@@ -180,6 +183,7 @@ impl Display for Field {
             Self::Family => f.write_str("meta nfproto"),
             Self::Protocol => f.write_str("meta l4proto"),
             Self::Mark => f.write_str("meta mark"),
+            Self::SocketMark => f.write_str("socket mark"),
             Self::User => f.write_str("meta skuid"),
             Self::Group => f.write_str("meta skgid"),
             Self::Source(family) => write!(f, "{} saddr", family.pick("ip", "ip6")),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{Field, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
 use crate::net::Family;
 
-/// It has no mark, no payload and no label.
+/// It has no payload and no label.
 #[derive(Clone, Debug)]
 pub struct Packet {
     pub protocol: u8,
@@ -18,6 +18,7 @@ pub struct Packet {
     pub interface: String,
     pub encrypted_for: Option<IpAddr>,
     pub user: Option<u32>,
+    pub mark: u32,
     pub is_reply: bool,
 }
 
@@ -95,6 +96,7 @@ impl Ruleset {
                         }
                 })
             }
+            Match::Marked { mask, negated, value, .. } => (packet.mark & mask == *value) != *negated,
             Match::Encrypted => packet.encrypted_for.is_some(),
             Match::Before(time) => std::time::SystemTime::now() < *time,
             _ => false,
@@ -130,7 +132,7 @@ impl Packet {
             }
             Field::Family => Value::Family(family),
             Field::Protocol => Value::Protocol(self.protocol),
-            Field::Mark => Value::Mark(0),
+            Field::Mark | Field::SocketMark => Value::Mark(self.mark),
             Field::User => Value::Id(self.user?),
             Field::Source(_) => Value::Address(self.source),
             Field::Destination(_) => Value::Address(self.destination),
@@ -156,6 +158,7 @@ fn number(value: Value) -> u128 {
         Value::Address(address) => crate::net::number(address),
         Value::Protocol(byte) | Value::Byte(byte) => byte.into(),
         Value::Port(port) => port.into(),
+        Value::Mark(mark) => mark.into(),
         _ => 0,
     }
 }
@@ -164,6 +167,7 @@ fn masked(value: Value, mask: Option<Value>) -> Value {
     match (value, mask.map(|mask| number(value) & number(mask))) {
         (Value::Address(address), Some(kept)) => Value::Address(Family::of(address).address(kept)),
         (Value::Port(_), Some(kept)) => Value::Port(kept as u16),
+        (Value::Mark(_), Some(kept)) => Value::Mark(kept as u32),
         _ => value,
     }
 }

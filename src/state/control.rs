@@ -35,6 +35,14 @@ pub enum Request {
     },
     /// Has refusals logged for as long as the connection stays open.
     Monitor,
+    /// Lets the sockets of this primary group use the uplink, until the connection closes or the time is up.
+    Portal {
+        group: u32,
+        millis: u64,
+    },
+    ClosePortal {
+        group: u32,
+    },
     /// Moves the caller into an application's cgroup.
     Exec {
         app: String,
@@ -66,6 +74,9 @@ pub struct Reply {
     pub state: State,
     /// How many bans were added or lifted.
     pub changed: usize,
+    /// For a portal's browser, the likeliest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub resolvers: Vec<IpAddr>,
 }
 
 impl Request {
@@ -73,7 +84,11 @@ impl Request {
     pub fn needs_root(&self) -> bool {
         matches!(
             self,
-            Self::Panic | Self::Monitor | Self::Report { .. } | Self::Arm { revert_after_millis: Some(_) }
+            Self::Panic
+                | Self::Monitor
+                | Self::Portal { .. }
+                | Self::Report { .. }
+                | Self::Arm { revert_after_millis: Some(_) }
         )
     }
 

@@ -49,6 +49,9 @@ fn follow_kernel_timers(state: &mut State) {
         state.enforcing = true;
         state.reason = "the pause has run out".into();
     }
+    if time_left(state.portal_until.as_ref()) == Some(Duration::ZERO) {
+        state.portal_until = None;
+    }
     let is_the_kernels = state.reverts_to != Some(Fallback::EarlierConfig);
     if is_the_kernels && time_left(state.reverts_at.as_ref()) == Some(Duration::ZERO) {
         state.posture = Some(Posture::Off);

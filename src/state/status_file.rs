@@ -50,6 +50,10 @@ pub struct State {
     pub endpoints: Vec<String>,
     /// What the config lets out besides the tunnels and the endpoints, in words.
     pub open: Vec<String>,
+    /// If there are any, only these applications are held to the VPN.
+    pub only_apps: Vec<String>,
+    /// When the browser of `dezhban portal` loses the uplink.
+    pub portal_until: Option<String>,
     pub bans: usize,
     pub paused_until: Option<String>,
     /// The posture that a pause gives way to.

@@ -11,7 +11,7 @@ const FLOORS: [(&str, &[&str]); 7] = [
     ("Words", &["text", "net", "ruleset"]),
     ("Decisions", &["firewall", "guard", "bans", "access"]),
     ("Formats", &["import", "lists"]),
-    ("The outside", &["kernel", "links", "host", "geo", "other_firewalls"]),
+    ("The outside", &["kernel", "links", "host", "programs", "geo", "other_firewalls"]),
     ("Putting together", &["config", "plan", "state"]),
     ("Using it", &["daemon", "advice"]),
     ("The front", &["cli", "test_hooks"]),

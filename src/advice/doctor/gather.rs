@@ -7,25 +7,29 @@ use std::time::SystemTime;
 use super::Severity::{Lockout, Warning};
 use super::exits::ExitFacts;
 use super::in_force::InForce;
+use super::programs::{PathFacts, ProgramFacts};
 use super::rehearsal::{self, Rehearsal};
 use super::{Facts, Fate, Finding, hidden_files, watched, watching};
 use crate::advice::explain::{self, Explainer};
 use crate::advice::{self, next_boot, proxy_ports};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location, Source};
-use crate::firewall::{Cgroup, Connection, Direction};
+use crate::firewall::marks::BYPASSING;
+use crate::firewall::{Cgroup, Connection, Direction, Route};
 use crate::guard::{Passage, Posture, Stance, Vpn};
 use crate::host::cgroups::Tree;
+use crate::host::resolvers::SharedResolver;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
 use crate::host::{mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::import::Profile;
 use crate::kernel::Kernel;
-use crate::links::{Link, LinkKind, Network, Sent, ipsec};
+use crate::links::{Link, LinkKind, Network, Sent, detour, ipsec};
 use crate::net::Host;
 use crate::other_firewalls::{self, saved_rules};
 use crate::plan::rehearsal::refused_features;
 use crate::plan::{HostFacts, Inputs};
+use crate::programs;
 use crate::state::{self, Failure, Store};
 
 /// Only their routes are looked up. Nothing is sent to them.
@@ -54,6 +58,14 @@ async fn resolver_routes(network: &Network) -> Vec<(IpAddr, &Link)> {
         routes.extend(by_policy.or(own).or(routed).map(|link| (server.address, link)));
     }
     routes
+}
+
+/// The one that `vpn.bypassApps` leave by, if a daemon has routed them.
+async fn bypass_link<'a>(vpn: &Vpn, network: &'a Network) -> Option<&'a Link> {
+    if vpn.bypass_apps.is_empty() || !detour::is_installed() {
+        return None;
+    }
+    network.way_to(ANYWHERE[0].parse().ok()?, Sent::Marked(BYPASSING)).await.map(|(link, _)| link)
 }
 
 /// The kernel goes by the greater of the link's setting and that of `all`.
@@ -108,7 +120,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     let (host, network) = advice::look_at_host(config).await?;
     let (vpn, surroundings) = (&config.guard.vpn, &host.surroundings(&config.guard.vpn));
     let explainer = Explainer::new(config, lists, &host, explain::Facts::default());
-    let fate = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port| {
+    let fate = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port, app| {
         let local_ip = link.routable_addresses().find(|own| own.is_ipv4() == ip.is_ipv4()).unwrap_or(ip);
         let connection = Connection {
             direction,
@@ -121,7 +133,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
             icmp_code: 0,
             interface: link.name.clone(),
         };
-        if !explainer.guard_allows(&connection) {
+        if !explainer.guard_allows(&connection, app) {
             Fate::CutByGuard
         } else if explainer.rules_allow_some_app(&connection) {
             Fate::Passes
@@ -129,9 +141,27 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
             Fate::CutByRules
         }
     };
-    let mut resolvers = BTreeMap::new();
-    for route in resolver_routes(&network).await {
-        let fate = fate(Direction::Out, 17, route, 53, 49_152);
+    let (mut resolvers, routes) = (BTreeMap::new(), resolver_routes(&network).await);
+    let is_a_tunnel = |link: &Link| host.tunnels.up().any(|tunnel| tunnel.index == link.index);
+    let programs = ProgramFacts {
+        paths: config.firewall.paths().map(PathFacts::gather).collect(),
+        kernel_lacks: programs::lack(),
+        shared_resolver: SharedResolver::find(),
+        resolves_outside: host.tunnels.up().next().is_some()
+            && !routes.iter().all(|(_, link)| is_a_tunnel(link)),
+        bypass_tunnel: bypass_link(vpn, &network)
+            .await
+            .filter(|link| is_a_tunnel(link))
+            .map(|link| link.name.clone()),
+    };
+    // Where only some programs are held, it is their own queries that the guard may cut.
+    let held = config
+        .firewall
+        .apps
+        .iter()
+        .find(|app| app.route == Route::Held && programs.shared_resolver.is_none());
+    for route in routes {
+        let fate = fate(Direction::Out, 17, route, 53, 49_152, held);
         // Two links can have a resolver at the same address.
         resolvers.entry(route.0).and_modify(|other| *other = fate.min(*other)).or_insert(fate);
     }
@@ -144,7 +174,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     .await;
     let goes_on = |&(peer, port): &(std::net::SocketAddr, u16)| {
         let route = clients.iter().find(|(address, _)| *address == peer.ip())?;
-        Some(((peer.ip(), port), fate(Direction::In, 6, *route, peer.port(), port)))
+        Some(((peer.ip(), port), fate(Direction::In, 6, *route, peer.port(), port, None)))
     };
     let uses_nftables_service = |mut systemd: Systemd| {
         Ok(systemd.is_active("nftables.service")? || systemd.is_enabled("nftables.service")?)
@@ -178,7 +208,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         saved_rulesets: saved_rules::holding_our_table(),
         nftables_service: Systemd::connect().and_then(uses_nftables_service).unwrap_or(false),
     };
-    let mut findings = facts.findings();
+    let mut findings = [facts.findings(), programs.findings(config)].concat();
     if config.guard.policy.guards_vpn && !host.paths(&config.guard).is_empty() {
         let seen = watching::watch(config, lists, &host, &network).await;
         findings.extend(watched::findings(&facts, &seen, &findings));

@@ -5,6 +5,7 @@ mod exits;
 mod gather;
 pub mod hidden_files;
 mod in_force;
+mod programs;
 mod rehearsal;
 mod resolvers;
 mod surroundings;

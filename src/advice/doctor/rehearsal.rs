@@ -45,7 +45,7 @@ pub fn findings(config: &Config, rehearsal: &Rehearsal) -> Vec<Finding> {
 
 pub fn finding(check: &'static str, lacking: &NotInForce) -> Finding {
     let severity = match lacking.feature {
-        Feature::Exceptions | Feature::Ipsec => Lockout,
+        Feature::Exceptions | Feature::Ipsec | Feature::OnlyApps => Lockout,
         feature if feature.is_configured() => Leak,
         _ => Warning,
     };

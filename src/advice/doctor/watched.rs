@@ -89,7 +89,7 @@ fn probe(facts: &Facts, watched: &Watched) -> Vec<Finding> {
     }
     let is_handover = |packet: &&LoggedPacket| {
         packet.destination == ProxyLink::peer_of(packet.source)
-            && facts.tunnels.iter().any(|link| Some(link.index) == packet.link)
+            && facts.tunnels.iter().any(|link| Some(link.index) == packet.link())
     };
     if let Some(packet) = watched.under(guard::ANSWER_REFUSED).find(is_handover) {
         let message = format!(

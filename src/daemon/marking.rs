@@ -1,0 +1,174 @@
+//! Keeps the kernel marking the applications' sockets. The marks of a new config are there before its rules, and
+//! those of the old one go after its rules have.
+
+use std::time::Duration;
+
+use tracing::{error, info, warn};
+
+use super::{clock, systemd};
+use crate::config::Config;
+use crate::firewall::{Executables, Firewall, Owner, Registry, Route};
+use crate::guard::Moment;
+use crate::plan::HostFacts;
+use crate::plan::features::{Feature, NotInForce};
+use crate::programs::{Marker, pins};
+use crate::text::abridged;
+
+const RETRY: Duration = Duration::from_secs(3);
+/// While sockets are known by their ports: how soon a port that is free again is noticed.
+const CENSUS_SPACING: Duration = Duration::from_secs(5);
+/// A socket that was being made during the load shows in the census after the first.
+const SECOND_CENSUS: Duration = Duration::from_millis(200);
+
+/// What a registry is made from, besides the config.
+#[derive(PartialEq, Eq)]
+struct Circumstances {
+    executables: Executables,
+    portal: Option<u32>,
+}
+
+#[derive(Default)]
+pub struct Marking {
+    /// `None` where it must be made anew.
+    made_for: Option<Circumstances>,
+    loaded: Option<(Registry, Marker)>,
+    fault: Option<String>,
+    due_at: Option<Moment>,
+    /// Whether no earlier marker is left.
+    is_tidy: bool,
+}
+
+impl Marking {
+    pub fn config_changed(&mut self) {
+        self.made_for = None;
+    }
+
+    /// Before the rules are made. `config` is `None` while dezhban is off. Returns when to come again.
+    pub fn tend(
+        &mut self,
+        config: Option<&Config>,
+        executables: &Executables,
+        portal: Option<u32>,
+        host: &mut HostFacts,
+    ) -> Option<Moment> {
+        let Some(config) = config.filter(|config| config.firewall.uses_marks() || portal.is_some()) else {
+            *self = Self {
+                is_tidy: self.is_tidy && self.made_for.is_none() && self.loaded.is_none(),
+                ..Self::default()
+            };
+            host.older_sockets.clear();
+            return None;
+        };
+        let began = clock::now();
+        let is_due = self.due_at.take_if(|at| *at <= began).is_some();
+        let is_outdated = self
+            .made_for
+            .as_ref()
+            .is_none_or(|made| made.executables != *executables || made.portal != portal);
+        if is_outdated || is_due {
+            let outcome = systemd::while_busy(|| {
+                if is_outdated || self.fault.is_some() {
+                    self.load(&config.firewall, executables, portal)?;
+                }
+                self.count_older_sockets(&config.firewall, host)
+            });
+            self.made_for = Some(Circumstances { executables: executables.clone(), portal });
+            let now = clock::now();
+            self.due_at = match outcome {
+                Err(_) => Some(now + RETRY.max((now - began) * 100)),
+                Ok(()) if is_outdated => Some(now + SECOND_CENSUS),
+                Ok(()) if host.older_sockets.is_empty() => None,
+                Ok(()) => Some(now + CENSUS_SPACING.max((now - began) * 100)),
+            };
+            let fault = outcome.err();
+            if let Some(fault) = fault.as_ref().filter(|_| fault != self.fault) {
+                error!(
+                    "programs cannot be known in the kernel: {fault}; the guard stays, and this is tried again"
+                );
+            }
+            self.fault = fault;
+        }
+        if let Some((_, marker)) = self.loaded.as_mut().filter(|(registry, _)| registry.has_bypassing())
+            && let Err(cause) = marker.redirect_queries(host.resolvers_instead(&config.guard.vpn))
+        {
+            warn!("cannot send the lookups of vpn.bypassApps to the uplink's resolver: {cause}");
+        }
+        self.due_at
+    }
+
+    fn load(
+        &mut self,
+        firewall: &Firewall,
+        executables: &Executables,
+        portal: Option<u32>,
+    ) -> Result<(), String> {
+        let registry = firewall.registry(executables, portal);
+        let registry = registry.map_err(|_| "the paths are too many to tell apart")?;
+        if self.loaded.as_ref().is_some_and(|(loaded, _)| *loaded == registry) {
+            return Ok(());
+        }
+        self.is_tidy = false;
+        // Its pins keep it at work meanwhile.
+        self.loaded = None;
+        let marker = Marker::load(&registry)?;
+        let hooks = if marker.hears_exec { "" } else { ", which does not tell of each fork and exec" };
+        info!("programs are known in the kernel{hooks}");
+        self.loaded = Some((registry, marker));
+        Ok(())
+    }
+
+    fn count_older_sockets(&mut self, firewall: &Firewall, host: &mut HostFacts) -> Result<(), String> {
+        let Some((_, marker)) = &mut self.loaded else { return Ok(()) };
+        let by_mark =
+            || firewall.apps.iter().filter(|app| matches!(app.owner, Owner::Exec | Owner::Program { .. }));
+        let mut older = marker.older_sockets()?;
+        older.retain(|socket| socket.should_be_held() || by_mark().any(|app| socket.should_be(app)));
+        older.sort();
+        host.older_sockets = older;
+        Ok(())
+    }
+
+    /// After the rules are in force. Returns whether there has been a load or a removal.
+    pub fn remove_what_is_left_over(&mut self) -> bool {
+        if std::mem::replace(&mut self.is_tidy, true) {
+            return false;
+        }
+        let removed = match &self.loaded {
+            Some((_, marker)) => marker.remove_earlier_ones(),
+            None => pins::remove(),
+        };
+        if let Err(error) = removed {
+            warn!("cannot remove an earlier BPF program: {error}");
+        }
+        true
+    }
+
+    pub fn fault(&self) -> Option<&String> {
+        self.fault.as_ref()
+    }
+
+    /// What the rules must do without.
+    pub fn not_in_force(&self, config: &Config) -> Vec<NotInForce> {
+        let (firewall, has_only_apps) = (&config.firewall, !config.guard.vpn.only_apps.is_empty());
+        let is_launcher =
+            |path| self.made_for.as_ref().is_some_and(|made| made.executables.launchers.contains(path));
+        let launched = || firewall.paths().filter(|(_, path)| is_launcher(path));
+        let (mut features, why) = match (&self.fault, &self.loaded) {
+            (Some(fault), _) => {
+                let feature = if firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
+                (vec![feature], format!("They take BPF and Linux 5.17 or later, and here {fault}"))
+            }
+            (None, Some((_, marker))) if !marker.hears_exec && launched().next().is_some() => {
+                let paths = abridged(launched().map(|(_, path)| path.to_string()).collect());
+                let advice =
+                    "add bpf to the kernel's lsm= option, or list the program that it runs in its place";
+                (vec![Feature::Scripts], format!("This kernel leaves {paths} to be guessed at; {advice}"))
+            }
+            _ => return Vec::new(),
+        };
+        if has_only_apps && (self.fault.is_some() || launched().any(|(app, _)| app.route == Route::Held)) {
+            features.push(Feature::OnlyApps);
+        }
+        features.into_iter().map(|feature| feature.is_lacking(&why)).collect()
+    }
+}

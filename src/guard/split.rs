@@ -1,0 +1,84 @@
+//! The passes that go by program: `vpn.onlyApps`, `vpn.bypassApps` and the browser of `dezhban portal`.
+
+use super::passes::{jump, to_port};
+use super::{Stance, Surroundings, Vpn};
+use crate::firewall::marks;
+use crate::net::{Family, Transport};
+use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
+
+/// Other tables rewrite marks, and the kernel's own packets of a connection have none. So it gets a label.
+const HELD_LABEL: u8 = 124;
+/// Just after connection tracking, and before any table that mangles.
+const FIRST_TRACKED: i32 = -199;
+pub const HELD_APPS: &str = "held_apps";
+const FREE: &str = "free";
+
+/// With `vpn.onlyApps`, the pass for everything else. It stands wherever a pause does.
+pub fn free(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &Surroundings) -> Vec<Rule> {
+    const HELD: &str = "one of vpn.onlyApps";
+    if vpn.only_apps.is_empty() {
+        return Vec::new();
+    }
+    let older = around.older_sockets.iter().flatten().filter(|socket| socket.should_be_held());
+    let mut signs = vec![marks::is_held()];
+    signs.extend(marks::by_port(table, "older_held", older, Field::SourcePort));
+    let each =
+        |verdict: Verdict| signs.iter().map(move |sign| Rule::new([sign.clone()], verdict.clone(), HELD));
+
+    let mut labelling: Vec<_> = each(Verdict::Label(HELD_LABEL)).collect();
+    if !around.exits.iter().any(|&exit| stance.passes(exit)) {
+        for (sign, transport) in signs.iter().flat_map(|sign| Transport::BOTH.map(|t| (sign, t))) {
+            let query = [sign.clone(), Field::OutIndex.is(Value::Loopback), to_port(transport, 53)];
+            labelling.push(Rule::new(query, Verdict::Reject, "a resolver on this host would ask the ISP"));
+        }
+    }
+    table.add_base_chain(
+        HELD_APPS,
+        Base { hook: Hook::Output, priority: FIRST_TRACKED, closed: false },
+        labelling,
+    );
+
+    let mut rules = vec![Rule::new([Match::Label(HELD_LABEL)], Verdict::Return, HELD)];
+    // An invalid packet has no connection to carry a label.
+    rules.extend(each(Verdict::Return));
+    rules.push(Rule::accept([], "not one of vpn.onlyApps"));
+    table.add_chain(FREE, rules);
+    vec![Rule::new([], jump(FREE), "the rest of the host is free")]
+}
+
+/// For the uplink.
+pub fn bypassing(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
+    if vpn.bypass_apps.is_empty() {
+        return Vec::new();
+    }
+    let set =
+        table.add_set("bypassing", Set::of(Kind::Mark, vpn.bypass_apps.keys().copied().map(Value::Mark)));
+    vec![Rule::accept([Field::Mark.within(set)], "vpn.bypassApps")]
+}
+
+/// For the uplink. The kernel ends it as it ends a pause.
+pub fn portal(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
+    let Some(until) = around.portal_until else { return Vec::new() };
+    let families = Family::BOTH.map(|family| (vec![Value::Family(family)], until));
+    let set = table.add_set("portal", Set::Timed(vec![Kind::Family], families.into()));
+    vec![Rule::accept(
+        [is_the_portals(), Field::Family.within(set), Match::Before(until)],
+        "the portal's browser",
+    )]
+}
+
+/// The firewall's rules know nothing of that browser, and leave it alone.
+pub fn exempt_portal(around: &Surroundings) -> Vec<Rule> {
+    Vec::from_iter(around.portal_until.map(|_| Rule::accept([is_the_portals()], "the portal's browser")))
+}
+
+fn is_the_portals() -> Match {
+    Field::Mark.is(Value::Mark(marks::PORTAL))
+}
+
+/// The packet has a mark that may be a VPN client's.
+pub fn has_anothers_mark(around: &Surroundings) -> Vec<Match> {
+    let mut matches = vec![Field::Mark.is_not(Value::Mark(0))];
+    matches.extend(around.older_sockets.as_ref().map(|_| marks::is_no_applications()));
+    matches
+}

@@ -28,6 +28,7 @@ test:
 	cargo test --locked --workspace --lib --test cli
 	cargo $(AS_ROOT) test --locked --test scenarios
 	cargo $(AS_ROOT) test --locked --test clients -- --skip emulated::
+	cargo $(AS_ROOT) test --locked --test programs -- --skip emulated
 	cargo $(AS_ROOT) test --locked --test hunt
 
 # New seeds for MINUTES; or SEED, or a shrunk CASE, again. See docs/hunt.md.
@@ -42,6 +43,7 @@ test-vm: build
 	@integration/unpack-clients
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test vm
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test clients emulated::
+	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test programs emulated
 	cargo $(call running,$(CURDIR)/target/release/dezhban) test --locked --test hunt -- --ipsec
 
 # What someone without a checkout gets: the last commit, built from its own files alone.

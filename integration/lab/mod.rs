@@ -8,6 +8,7 @@
 //! The test process lives in `host`. The same "internet" addresses exist in both `isp` and `vpn`, so a packet
 //! reaches one or the other by the way it left. Packets are counted there, by tables that the product never sees.
 
+pub mod agent;
 pub mod cgroup;
 pub mod charon;
 pub mod daemon;

@@ -1,0 +1,178 @@
+//! `vpn.bypassApps`.
+
+use crate::lab::tunnel::wireguard_go;
+use crate::prelude::*;
+
+/// Only the ISP's side of the site answers on it.
+const DIRECT: u16 = 8;
+
+pub fn bypassing(path: &str) -> Value {
+    guard(merged(
+        apps(json!([{ "name": "steam", "path": path }])),
+        json!({ "vpn": { "bypassApps": ["steam"] } }),
+    ))
+}
+
+fn lab() -> Lab {
+    let lab = Lab::new();
+    echo_server(lab.isp, DIRECT);
+    echo_server(lab.vpn, ECHO);
+    HOST.sh("echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter
+         nft 'table inet strict { chain c { type filter hook prerouting priority 10;
+              meta nfproto ipv6 meta l4proto tcp fib saddr . mark . iif oif missing drop; }; }'");
+    lab
+}
+
+fn leaks(lab: &Lab) -> Counter {
+    lab.leaks_except(&["tcp dport 8", "tcp sport 8"])
+}
+
+fn goes_direct(program: &str, site: &str) -> bool {
+    HOST.succeeds(&format!("{program} tcp {site} {DIRECT}"))
+}
+
+#[track_caller]
+fn is_split(steam: &str, other: &str) {
+    eventually("the one goes round the VPN", || [SITE, SITE6].iter().all(|site| goes_direct(steam, site)));
+    eventually("the other goes through it", || gets_out(other));
+    assert!(!goes_direct(other, SITE) && !goes_direct(other, SITE6));
+}
+
+/// With the very commands of wg-quick, whose rules have no priority.
+fn wg_quick_up() -> Process {
+    let client = wireguard_go(HOST, "wg0");
+    HOST.sh(&format!(
+        "cd {WORK}; wg set wg0 private-key client.key fwmark 51820 \
+            peer $(cat server.pub) endpoint {SERVER}:51820 allowed-ips 0.0.0.0/0,::/0
+         ip addr add 10.64.0.2/24 dev wg0; ip addr add fd00:64::2/128 dev wg0; ip link set wg0 mtu 1420 up
+         for f in -6 -4; do ip $f rule add not fwmark 51820 table 51820
+             ip $f rule add table main suppress_prefixlength 0; ip $f route add default dev wg0 table 51820; done
+         echo 1 >/proc/sys/net/ipv4/conf/all/src_valid_mark
+         nft 'table inet wg-quick {{
+             chain pre {{ type filter hook prerouting priority -150; meta l4proto udp meta mark set ct mark; }}
+             chain post {{ type filter hook postrouting priority -150; meta l4proto udp mark 51820 ct mark set mark; }}
+         }}'"
+    ));
+    client
+}
+
+fn wg_quick_down(client: Process) {
+    HOST.sh("for f in -4 -6; do ip $f rule del table 51820; ip $f rule del table main suppress_prefixlength 0; done
+         nft delete table inet wg-quick");
+    drop(client);
+}
+
+#[test]
+fn a_program_goes_round_wg_quick_through_reconnects_and_under_strict_filtering() {
+    sealed(|| {
+        let (lab, steam, other) = (lab(), install("steam"), install("other"));
+        let (_server, daemon) = (lab.wireguard_server(), Daemon::start(&bypassing(&steam)));
+        let (leaks, _flood) = (leaks(&lab), Flood::slow(HOST, SITE));
+        assert!(goes_direct(&steam, SITE) && !goes_direct(&other, SITE));
+        let (chat, rules) = (HOST.start(&format!("{steam} chat {SITE} {DIRECT}")), HOST.sh("ip rule"));
+        for _ in 0..2 {
+            let client = wg_quick_up();
+            is_split(&steam, &other);
+            assert!(
+                HOST.sh(&format!("ip route get {ROUTER}")).contains("eth0"),
+                "wg-quick's rules are in the wrong order"
+            );
+            chat.says_again("answered");
+            wg_quick_down(client);
+            eventually("our rules have made room again", || HOST.sh("ip rule") == rules);
+        }
+        let _client = wg_quick_up();
+        is_split(&steam, &other);
+        let server = HOST.start(&format!("{steam} serve {DIRECT}"));
+        server.has_said("listening");
+        assert!(lab.isp.succeeds(&format!("ip route replace 192.168.1.10 dev lan0 src {SITE}")));
+        assert!(reaches(lab.isp, "192.168.1.10", DIRECT));
+        let said = dezhban(&format!("explain --dir out --proto tcp --ip {SITE} --path {steam}"));
+        assert!(
+            said.contains("eth0") && said.contains("vpn.bypassApps") && findings("bypass").is_empty(),
+            "{said}"
+        );
+        dezhban("block");
+        drop(daemon);
+        assert!(goes_direct(&steam, SITE) && !gets_out(&other));
+        assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
+    });
+}
+
+#[test]
+fn a_program_goes_round_openvpns_halves_and_follows_the_uplink_to_another_network() {
+    sealed(|| {
+        let (lab, steam, other) = (lab(), install("steam"), install("other"));
+        let (_server, _daemon) = (lab.openvpn_server(SERVER), Daemon::start(&bypassing(&steam)));
+        let (leaks, _flood) = (leaks(&lab), Flood::slow(HOST, SITE));
+        let _tunnel = lab.openvpn(&format!("--remote {SERVER}"));
+        is_split(&steam, &other);
+        lab.isp.sh("ip addr del 192.168.1.1/24 dev lan0; ip addr add 192.168.7.1/24 dev lan0");
+        HOST.sh("ip link set eth0 down; ip addr flush eth0; ip link set eth0 up
+             ip addr add 192.168.7.9/24 dev eth0; ip route add default via 192.168.7.1
+             ip addr add 2001:db8:1::11/64 dev eth0; ip -6 route add default via 2001:db8:1::1");
+        is_split(&steam, &other);
+        assert!(!HOST.sh("ip rule; ip route show table all").contains("192.168.1."));
+        assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
+    });
+}
+
+#[test]
+fn without_its_routing_the_program_goes_into_the_tunnel_until_that_is_put_back() {
+    sealed(|| {
+        let (lab, steam, other) = (lab(), install("steam"), install("other"));
+        let (_server, _tunnel) = (lab.wireguard_server(), wg_quick_up());
+        let daemon = Daemon::start(&bypassing(&steam));
+        for damage in ["ip route flush table 25722", "ip rule flush table 25722"] {
+            is_split(&steam, &other);
+            daemon.freeze();
+            HOST.sh(damage);
+            assert!(!goes_direct(&steam, SITE));
+            assert!(gets_out(&steam), "{damage}");
+            daemon.signal(SIGCONT);
+        }
+        is_split(&steam, &other);
+
+        // A family that only the tunnel has is not used, and the tunnel's own network still is.
+        HOST.sh("ip -6 route del default via 2001:db8:1::1");
+        eventually("IPv6 leads nowhere", || !HOST.sh("ip -6 route show table 25722").contains("via"));
+        assert!(!HOST.succeeds(&format!("{steam} tcp {SITE6} {ECHO}")));
+        assert!(HOST.succeeds(&format!("{steam} tcp 10.64.0.1 {ECHO}")));
+    });
+}
+
+#[test]
+fn a_bypassing_program_resolves_names_with_the_vpn_down_behind_a_local_resolver() {
+    sealed(|| {
+        let (lab, steam, other) = (lab(), install("steam"), install("other"));
+        let dns = Dns::start(lab.isp, ROUTER);
+        dns.set("game.example", &[SITE]);
+        let _stub = HOST.start(&format!("dnsmasq -d -C /dev/null -R -c 0 -z -a 127.0.0.53 -S {ROUTER}"));
+        HOST.sh(&format!(
+            "mkdir -p /run/systemd/resolve; echo nameserver {ROUTER} >/run/systemd/resolve/resolv.conf"
+        ));
+        set_resolver("127.0.0.53");
+        drop(Daemon::start(&bypassing(&steam)));
+        assert!(goes_direct(&steam, "game.example") && !goes_direct(&other, "secret.example"));
+        assert_eq!(dns.asked(), ["game.example"]);
+    });
+}
+
+#[test]
+fn a_held_program_stays_held_whoever_starts_it_or_is_started_by_it() {
+    sealed(|| {
+        let (_lab, [steam, torrent, other]) = (lab(), ["steam", "torrent", "other"].map(install));
+        let config =
+            apps(json!([{ "name": "steam", "path": steam }, { "name": "torrent", "path": torrent }]));
+        let _daemon = Daemon::start(&merged(
+            bypassing(""),
+            merged(config, json!({ "vpn": { "onlyApps": ["torrent"] } })),
+        ));
+        let lines = [
+            format!("{steam} run {other}"),
+            format!("{steam} run {torrent}"),
+            format!("{torrent} run {steam}"),
+        ];
+        assert_eq!(lines.map(|line| goes_direct(&line, SITE)), [true, false, false]);
+    });
+}

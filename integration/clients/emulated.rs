@@ -52,6 +52,12 @@ fn sing_box_with_redirection_goes_through_the_matrix() {
 }
 
 #[test]
+fn a_program_goes_round_sing_boxs_redirection() {
+    agent::built();
+    emulated(|| crate::split::a_program_goes_round(Program::SingBox, json!({ "auto_redirect": true })));
+}
+
+#[test]
 fn openvpn_with_offload_goes_through_the_matrix_known_by_its_mark_alone() {
     emulated(|| {
         let world = World::new();

@@ -10,6 +10,7 @@ mod links;
 mod matrix;
 mod proxies;
 mod proxy_clients;
+mod split;
 mod strongswan;
 
 mod prelude {

@@ -160,7 +160,7 @@ pub fn ruleset<'a>(lists: &[List], refused: impl Fn(&List) -> Option<&'a Address
         }
     }
     if !rules.is_empty() {
-        table.add_base_chain("access", Base { hook: Hook::Input, priority: -5, closed: false }, rules);
+        table.add_base_chain("access", Base::open(Hook::Input, -5), rules);
     }
     table
 }

@@ -57,7 +57,7 @@ pub fn ruleset(shapes: impl Iterator<Item = Shape>, conf: Option<&Conf>, spared:
         return table;
     }
     // No pass for established connections comes first, so a ban cuts those too.
-    table.add_base_chain("bans", Base { hook: Hook::Input, priority: -20, closed: false }, lookups);
+    table.add_base_chain("bans", Base::open(Hook::Input, -20), lookups);
     let mut banned =
         vec![Rule::new([Field::InIndex.is(Value::Loopback)], Verdict::Return, "our own addresses")];
     for family in Family::BOTH {

@@ -125,7 +125,7 @@ impl Firewall {
                 ),
             ]);
             rules.extend(by_direction(first, replies, |view| Verdict::Goto(view.name("judge"))));
-            table.add_base_chain(name, Base { hook, priority: -10, closed: false }, rules);
+            table.add_base_chain(name, Base::open(hook, -10), rules);
         }
         for view in VIEWS {
             self.add_judging(&mut table, view, runtime);

@@ -70,6 +70,10 @@ pub fn is_held() -> Match {
     Match::Marked { field: Field::Mark, mask: ROUTE_MASK, negated: false, value: HELD }
 }
 
+pub fn has_a_bypassing_socket() -> Match {
+    Match::Marked { field: Field::SocketMark, mask: ROUTE_MASK, negated: false, value: BYPASSING }
+}
+
 pub fn is_no_applications() -> Match {
     Match::Marked { field: Field::Mark, mask: OURS_MASK, negated: true, value: OURS }
 }

@@ -61,7 +61,7 @@ pub fn add_wire_chain(table: &mut Ruleset, gates: &Gates, around: &Surroundings)
         let redirect = Field::IcmpType(family).is(Value::Byte(family.pick(5, 137)));
         rules.push(Rule::new([redirect], Verdict::Drop, "a redirect would send a guest round the guard"));
     }
-    table.add_base_chain(WIRE, Base { hook: Hook::Postrouting, priority: AFTER_NAT, closed: false }, rules);
+    table.add_base_chain(WIRE, Base::open(Hook::Postrouting, AFTER_NAT), rules);
 }
 
 /// A neighbour that can reach the tunnel's address from outside can guess at connections inside it
@@ -81,5 +81,5 @@ pub fn hide_tunnel_addresses(
         let to_tunnel = Field::Destination(family).within(set);
         rules.push(Rule::new([to_tunnel], Verdict::Drop, "to a tunnel's address from outside it"));
     }
-    table.add_base_chain("prerouting", Base { hook: Hook::Prerouting, priority: -300, closed: false }, rules);
+    table.add_base_chain("prerouting", Base::open(Hook::Prerouting, -300), rules);
 }

@@ -23,7 +23,7 @@ pub fn add_entrances(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &S
         let passes = [Rule::accept([probe()], "the probe"), Rule::accept([Match::Resetting], "a reset")];
         rules = [&passes, pause, &rules].concat();
     }
-    table.add_base_chain(ENTRANCES, Base { hook: Hook::Input, priority: 0, closed: false }, rules);
+    table.add_base_chain(ENTRANCES, Base::open(Hook::Input, 0), rules);
 }
 
 fn closed_ports(vpn: &Vpn, stance: &Stance, around: &Surroundings) -> Vec<Rule> {

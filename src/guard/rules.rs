@@ -163,6 +163,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     table.add_chain("forwarded", forwarded.concat());
     table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
     table.add_chain("from_tunnel", from_tunnel);
+    split::escape_redirection(table, vpn, around);
     passes::add_local_routes(table, &around.local_routes);
     containment::add_not_to_isp(table, around);
     containment::add_wire_chain(table, &gates, around);
@@ -220,7 +221,7 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     // The output hook sees the device from before any DNAT or rerouting. Postrouting sees the real one.
     let rerouted = vec![Rule::new([], Verdict::Drop, "rerouted after the output hook")];
 
-    let closed = |hook| Base { hook, priority: 0, closed: true };
+    let closed = |hook| Base { closed: true, ..Base::open(hook, 0) };
     let lost = vec![Rule::drop_lost_source("from an address that the host no longer has")];
     let (fence, later) =
         (proxies::fence(table, around, Verdict::Reset), proxies::left_to_later_hooks(around));

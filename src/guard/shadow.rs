@@ -13,6 +13,7 @@ pub const ANSWER_REFUSED: &str = "a listener's answer";
 const WOULD_REFUSE: &str = "would_refuse";
 
 pub fn shadow(mut guard: Ruleset) -> Ruleset {
+    guard.keep_only_filters();
     guard.rewrite_rules(|rule| {
         let verdict = match &rule.verdict {
             Verdict::Log(LOOKOUT_GROUP) => Verdict::Log(SHADOW_GROUP),

@@ -4,7 +4,7 @@ use super::passes::{jump, to_port};
 use super::{Stance, Surroundings, Vpn};
 use crate::firewall::marks;
 use crate::net::{Family, Transport};
-use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
+use crate::ruleset::{Base, ChainKind, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
 
 /// Other tables rewrite marks, and the kernel's own packets of a connection have none. So it gets a label.
 const HELD_LABEL: u8 = 124;
@@ -32,11 +32,7 @@ pub fn free(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &Surroundin
             labelling.push(Rule::new(query, Verdict::Reject, "a resolver on this host would ask the ISP"));
         }
     }
-    table.add_base_chain(
-        HELD_APPS,
-        Base { hook: Hook::Output, priority: FIRST_TRACKED, closed: false },
-        labelling,
-    );
+    table.add_base_chain(HELD_APPS, Base::open(Hook::Output, FIRST_TRACKED), labelling);
 
     let mut rules = vec![Rule::new([Match::Label(HELD_LABEL)], Verdict::Return, HELD)];
     // An invalid packet has no connection to carry a label.
@@ -65,6 +61,33 @@ pub fn portal(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
         [is_the_portals(), Field::Family.within(set), Match::Before(until)],
         "the portal's browser",
     )]
+}
+
+/// A proxy client may take traffic by NAT and by marks, which no routing rule can go round.
+pub fn escape_redirection(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings) {
+    const COMMENT: &str = "round a proxy's redirection";
+    /// Just after the tables that mangle.
+    const AFTER_MANGLING: i32 = -140;
+    if around.proxy_links.is_empty() || vpn.bypass_apps.is_empty() && around.portal_until.is_none() {
+        return;
+    }
+    let keep = |family| {
+        let leaving = [Field::OutIndex.is_not(Value::Loopback), Field::Family.is(Value::Family(family))];
+        Rule::new(
+            leaving.into_iter().chain([marks::has_a_bypassing_socket()]),
+            Verdict::KeepDestination(family),
+            COMMENT,
+        )
+    };
+    let first = Base { kind: ChainKind::Nat, ..Base::open(Hook::Output, FIRST_TRACKED) };
+    table.add_base_chain("unredirected", first, Family::BOTH.map(keep).into());
+    let restore = Rule::new(
+        [marks::is_no_applications(), marks::has_a_bypassing_socket()],
+        Verdict::RestoreMark,
+        COMMENT,
+    );
+    let later = Base { kind: ChainKind::Route, ..Base::open(Hook::Output, AFTER_MANGLING) };
+    table.add_base_chain("unrerouted", later, vec![restore]);
 }
 
 /// The firewall's rules know nothing of that browser, and leave it alone.

@@ -18,7 +18,7 @@ use rustables::{ChainPolicy, ChainType, MsgType, ProtocolFamily, sys};
 use super::elements::{Definition, Element, byte_order_note};
 use super::expressions::{Extra, Program};
 use super::socket::{HEADERS, attributes, messages};
-use crate::ruleset::{Chain, Rule, Set};
+use crate::ruleset::{Chain, ChainKind, Rule, Set};
 
 /// An attribute's length has 16 bits, which this many of the largest elements stay within.
 const ELEMENTS_PER_MESSAGE: usize = 1000;
@@ -107,7 +107,11 @@ impl Batch {
         if let Some(base) = chain.base {
             let priority = (base.priority + priority_shift) as u32;
             message = message
-                .with_type(ChainType::Filter)
+                .with_type(match base.kind {
+                    ChainKind::Filter => ChainType::Filter,
+                    ChainKind::Route => ChainType::Route,
+                    ChainKind::Nat => ChainType::Nat,
+                })
                 .with_hook(rustables::Hook::default().with_class(base.hook as u32).with_priority(priority))
                 .with_policy(if base.closed { ChainPolicy::Drop } else { ChainPolicy::Accept });
         }

@@ -334,6 +334,23 @@ impl Program {
             Verdict::Goto(chain) | Verdict::Refuse(chain) => VerdictKind::Goto { chain: chain.clone() },
             Verdict::Log(group) => return self.push(Log::default().with_group(*group).with_prefix(comment)),
             Verdict::Learn { set, parts, lasts } => return self.learn(set, parts, *lasts),
+            Verdict::RestoreMark => {
+                self.load(Source::SocketMark, 0);
+                return self.push_extra(
+                    "meta",
+                    &[(sys::NFTA_META_KEY, sys::NFT_META_MARK), (sys::NFTA_META_SREG, REGISTER)],
+                );
+            }
+            Verdict::KeepDestination(family) => {
+                self.load_joined(&[Field::Destination(*family).into()]);
+                let number = bytes_of(Value::Family(*family))[0].into();
+                let to = [
+                    (sys::NFTA_NAT_TYPE, sys::NFT_NAT_DNAT),
+                    (sys::NFTA_NAT_FAMILY, number),
+                    (sys::NFTA_NAT_REG_ADDR_MIN, REGISTER),
+                ];
+                return self.push_extra("nat", &to);
+            }
             Verdict::Label(label) => {
                 self.push(Immediate::new_data(label_bits(&[*label]).into(), Register::Reg1));
                 return self.push_extra(

@@ -44,7 +44,7 @@ pub struct NotInForce {
 
 impl Feature {
     /// Those that have rules.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Rejections,
         Self::LostSources,
         Self::Ipsec,
@@ -60,6 +60,7 @@ impl Feature {
         Self::Scopes,
         Self::Programs,
         Self::OnlyApps,
+        Self::Detour,
         Self::Lists,
     ];
 
@@ -104,7 +105,7 @@ impl Feature {
             }
             Self::Scripts => ("knowing scripts and AppImages for certain", ""),
             Self::OnlyApps => ("vpn.onlyApps, so the whole host is held to the VPN", "nft_ct"),
-            Self::Detour => ("the route round the VPN", ""),
+            Self::Detour => ("the route round the VPN", "nft_nat and nft_chain_nat"),
             Self::Lists => ("the addresses of the zones and the access lists", "memory"),
         }
     }

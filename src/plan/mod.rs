@@ -160,6 +160,9 @@ fn firewall(inputs: &Inputs, surroundings: &Surroundings, exemptions: &Ruleset) 
 
 /// Takes out the kinds of rule that are left out, wherever they stand.
 fn simplify(table: &mut Ruleset, left_out: &Features) {
+    if left_out.contains(&Feature::Detour) {
+        table.keep_only_filters();
+    }
     if left_out.contains(&Feature::LostSources) {
         table.rewrite_rules(|rule| (!rule.matches.contains(&Match::ForeignSource)).then(|| rule.clone()));
     }

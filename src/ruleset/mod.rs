@@ -71,6 +71,11 @@ impl Ruleset {
         self.chains.extract_if(.., |chain| chain.name == name && chain.rules.is_empty()).count() > 0
     }
 
+    /// Takes out the chains that change packets.
+    pub fn keep_only_filters(&mut self) {
+        self.chains.retain(|chain| chain.base.is_none_or(|base| base.kind == ChainKind::Filter));
+    }
+
     pub fn extend(&mut self, other: Self) {
         self.sets.extend(other.sets);
         self.chains.extend(other.chains);
@@ -226,6 +231,23 @@ pub struct Base {
     /// Whether the policy is `drop`. A new chain's policy takes effect a moment after its rules, so a
     /// closed chain must also end with a rule that refuses.
     pub closed: bool,
+    pub kind: ChainKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChainKind {
+    Filter,
+    /// The packet is routed anew if its mark has changed.
+    Route,
+    /// It sees only a connection's first packet.
+    Nat,
+}
+
+impl Base {
+    /// A filter whose policy is `accept`.
+    pub fn open(hook: Hook, priority: i32) -> Self {
+        Self { hook, priority, closed: false, kind: ChainKind::Filter }
+    }
 }
 
 /// Numbered as the kernel numbers them.
@@ -303,6 +325,10 @@ pub enum Verdict {
     Refuse(String),
     /// Sets a connection-tracking label, and carries on.
     Label(u8),
+    /// Gives the packet its socket's mark, and carries on.
+    RestoreMark,
+    /// Translates the destination to itself, so that no later chain translates it.
+    KeepDestination(Family),
     /// Copies the packet to an nflog group under the rule's comment, and carries on.
     Log(u16),
     /// Puts the fields, joined, into a `Set::Learnt`, and carries on. With no time, they stay until it is emptied.

@@ -4,8 +4,8 @@ use std::fmt::{self, Display, Formatter};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{
-    Base, Chain, Field, Hook, Key, Kind, Match, Operand, Part, Rule, Ruleset, Set, State, TABLE, Value,
-    Verdict,
+    Base, Chain, ChainKind, Field, Hook, Key, Kind, Match, Operand, Part, Rule, Ruleset, Set, State, TABLE,
+    Value, Verdict,
 };
 use crate::net::Transport;
 
@@ -78,7 +78,7 @@ fn joined(parts: &[impl Display]) -> String {
 impl Display for Chain {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         writeln!(f, "\tchain {} {{", self.name)?;
-        if let Some(Base { hook, priority, closed }) = self.base {
+        if let Some(Base { hook, priority, closed, kind }) = self.base {
             let hook = match hook {
                 Hook::Prerouting => "prerouting",
                 Hook::Input => "input",
@@ -87,7 +87,12 @@ impl Display for Chain {
                 Hook::Postrouting => "postrouting",
             };
             let policy = if closed { "drop" } else { "accept" };
-            writeln!(f, "\t\ttype filter hook {hook} priority {priority}; policy {policy};")?;
+            let kind = match kind {
+                ChainKind::Filter => "filter",
+                ChainKind::Route => "route",
+                ChainKind::Nat => "nat",
+            };
+            writeln!(f, "\t\ttype {kind} hook {hook} priority {priority}; policy {policy};")?;
         }
         self.rules.iter().try_for_each(|rule| writeln!(f, "\t\t{rule}"))?;
         writeln!(f, "\t}}")
@@ -112,6 +117,10 @@ impl Display for Rule {
             Verdict::Learn { set, parts, lasts: None } => write!(f, "add @{set} {{ {} }}", joined(parts)),
             Verdict::Learn { set, parts, lasts: Some(time) } => {
                 write!(f, "update @{set} {{ {} timeout {}s }}", joined(parts), time.as_secs())
+            }
+            Verdict::RestoreMark => f.write_str("meta mark set socket mark"),
+            Verdict::KeepDestination(family) => {
+                write!(f, "dnat {} to {}", family.pick("ip", "ip6"), Field::Destination(*family))
             }
             Verdict::Label(label) => write!(f, "ct label set {label}"),
         }?;

@@ -176,3 +176,27 @@ fn a_held_program_stays_held_whoever_starts_it_or_is_started_by_it() {
         assert_eq!(lines.map(|line| goes_direct(&line, SITE)), [true, false, false]);
     });
 }
+
+#[test]
+fn the_printed_rules_load_and_list_as_the_daemons_own() {
+    sealed(|| {
+        let (_lab, [steam, torrent]) = (lab(), ["steam", "torrent"].map(install));
+        let config =
+            apps(json!([{ "name": "steam", "path": steam }, { "name": "torrent", "path": torrent }]));
+        let _daemon = Daemon::start(&merged(
+            bypassing(""),
+            merged(config, json!({ "vpn": { "onlyApps": ["torrent"] } })),
+        ));
+        let listed = || {
+            let text = HOST.sh("nft --stateless list table inet dezhban");
+            let mut lines: Vec<_> =
+                text.lines().filter(|line| line.contains("comment")).map(String::from).collect();
+            lines.sort();
+            lines
+        };
+        let (installed, printed) = (listed(), attempt("print-rules").stdout);
+        dezhban("panic");
+        HOST.sh(&format!("nft -f {}", scratch("printed.nft", printed)));
+        assert_eq!(listed(), installed);
+    });
+}

@@ -273,3 +273,26 @@ fn a_blocked_users_servers_stop_answering() {
         );
     });
 }
+
+#[test]
+fn doctor_finds_paths_that_match_nothing_or_open_too_much() {
+    sealed(|| {
+        let (_lab, sound) = (lab(), install("sound"));
+        HOST.sh(&format!("cd {WORK}; ln -s sound alias; mkdir -m 777 open"));
+        for (path, expected) in [
+            (sound.as_str(), None),
+            ("/run/lab/misspelt", Some("matches nothing")),
+            ("/usr/bin", Some("is a folder")),
+            ("/run/lab/alias", Some("leads to /run/lab/sound")),
+            ("/run/lab/open/*", Some("users can put any program there")),
+        ] {
+            configure(&allowing_only(path));
+            let found: Vec<_> =
+                findings("path").iter().map(|finding| finding["message"].to_string()).collect();
+            assert!(
+                found.len() == expected.iter().len() && expected.is_none_or(|text| found[0].contains(text)),
+                "{found:?}"
+            );
+        }
+    });
+}

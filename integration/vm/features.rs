@@ -41,6 +41,28 @@ pub fn a_unit_keeps_its_rule_across_restarts(story: &Story) {
     });
 }
 
+pub fn programs_are_known_from_within_the_units_sandbox(story: &Story) {
+    let guest = &story.guest;
+    echo_server(story.lab.vpn, 8082);
+    let connects = format!("-c 'exec 3<>/dev/tcp/{SITE}/8082'");
+    guest.sh(
+        "cp /bin/bash /opt/blocked; printf '#!/bin/sh\\nexec bash \"$@\"' >/opt/script; chmod +x /opt/script",
+    );
+    let apps = json!([{ "name": "a", "path": ["/opt/blocked", "/opt/script"], "action": "block" }, { "name": "tool", "action": "block" }]);
+    with_config(guest, &json!({ "firewall": { "apps": apps } }), || {
+        assert_eq!(guest.status()["notInForce"], json!([]));
+        guest.sh(&format!("systemctl stop dezhban; systemd-run --scope bash {connects}"));
+        for program in ["/opt/blocked", "/opt/script", "dezhban exec --app tool -- systemd-run --scope bash"]
+        {
+            let (_, refusal) = guest.try_sh(&format!("timeout 60 {program} {connects}"));
+            assert!(refusal.contains("connect:"), "{program}: {refusal}");
+        }
+        guest.sh("systemctl start dezhban");
+    });
+    assert_eq!(guest.sh("ls /sys/fs/bpf"), "");
+    guest.sh("systemd-analyze security --threshold 25 dezhban.service");
+}
+
 pub fn failed_ssh_logins_are_banned(story: &Story) {
     let (guest, client) = (&story.guest, story.lab.vpn);
     guest.sh("echo 'ssh stream tcp * * 3 1h' >/etc/blocklistd.conf; ssh-keygen -A; systemctl start ssh");

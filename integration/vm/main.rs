@@ -37,6 +37,7 @@ fn a_debian_host_is_guarded_from_power_on_to_power_off() {
         story.chapter("flushing, editing and killing", faults::survive_flush_and_kill);
         story.chapter("frozen", faults::the_watchdog_restarts_a_frozen_daemon);
         story.chapter("running a unit", features::a_unit_keeps_its_rule_across_restarts);
+        story.chapter("knowing programs", features::programs_are_known_from_within_the_units_sandbox);
         story.chapter("banning", features::failed_ssh_logins_are_banned);
         story.chapter("sharing the host", features::it_works_beside_ufw_and_firewalld);
         story.chapter("upgrading", package::an_upgrade_opens_nothing);

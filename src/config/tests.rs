@@ -111,3 +111,46 @@ fn a_damaged_config_is_read_or_refused_with_a_line_and_never_panics() {
         }
     }
 }
+
+fn with_app(app: &str, vpn: &str) -> String {
+    let guard = r#""enabled": true, "autodetect": true, "endpoints": ["192.0.2.1"]"#;
+    format!(r#"{{ "firewall": {{ "apps": [{{ "name": "a", {app} }}] }}, "vpn": {{ {guard}, {vpn} }} }}"#)
+}
+
+#[test]
+fn a_mistake_in_an_application_says_what_to_write() {
+    for (app, vpn, error) in [
+        (r#""path": "firefox""#, "", "begin it with /"),
+        (r#""path": "~/bin/x""#, "", "as /home/*"),
+        (r#""path": ["/a", "/opt/x/"]"#, "", "path[1]: \"/opt/x/\" is a folder; add **"),
+        (r#""path": "/usr/lib/../bin/x""#, "", "as `realpath` prints it"),
+        (r#""path": "/snap/bin/firefox""#, "", "write \"snap\": \"firefox\""),
+        (r#""path": "/a", "user": 7"#, "", "only one of path"),
+        (r#""user": 7, "children": false"#, "", "goes only with a \"path\""),
+        (r#""flatpak": "steam""#, "", "flatpak list"),
+        (r#""snap": "a/*""#, "", "snap list"),
+        (
+            r#""path": "/a""#,
+            r#""onlyApps": ["b"]"#,
+            "vpn.onlyApps[0]: firewall.apps has no application named \"b\"",
+        ),
+        (r#""path": "/a""#, r#""onlyApps": ["a"], "bypassApps": ["A"]"#, "is listed twice"),
+    ] {
+        let said = parse(&with_app(app, vpn)).unwrap_err().to_string();
+        assert!(said.contains(error), "{said}");
+    }
+}
+
+#[test]
+fn an_account_that_is_missing_opens_nothing_and_has_the_whole_host_held() {
+    let vpn_of = |text: String, last: Option<u32>| {
+        let mut book = AccountBook::default();
+        last.into_iter().for_each(|number| book.note(Account::User("no-such-user".into()), number));
+        Source { path: "dezhban.json".into(), text }.parse_remembering(Depth::Whole, book).unwrap().guard.vpn
+    };
+    let gone = |vpn| with_app(r#""user": "no-such-user""#, vpn);
+    assert!(vpn_of(gone(r#""bypassApps": ["a"]"#), Some(7)).bypass_apps.is_empty());
+    assert_eq!(vpn_of(gone(r#""onlyApps": ["a"]"#), Some(7)).only_apps.len(), 1);
+    let beside_another = gone(r#""onlyApps": ["a", "b"]"#).replace("}] }", r#"}, { "name": "b" }] }"#);
+    assert!(vpn_of(beside_another, None).only_apps.is_empty());
+}

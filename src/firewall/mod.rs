@@ -14,6 +14,8 @@ mod parse;
 mod path;
 mod registry;
 #[cfg(test)]
+mod registry_tests;
+#[cfg(test)]
 mod tests;
 mod values;
 

@@ -72,6 +72,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
 	cargo check --locked --workspace
+	clang-tidy --quiet src/programs/bpf/*.c -- -target bpf -g -Wall -Wextra
+	clang-tidy --quiet integration/c/*.c -- -Iclient/include -Wall -Wextra
 	shellcheck .ci/run $(PROVIDE) integration/unpack-clients integration/vm/build-image integration/fuzz/run packaging/*
 
 # Rewrites each nft-examples/NAME.MODE.nft from NAME.json.

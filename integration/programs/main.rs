@@ -49,6 +49,7 @@ mod prelude {
     }
 }
 
+/// `ONLY` in the environment picks tests by name.
 #[test]
 fn emulated() {
     lab::agent::built();
@@ -58,5 +59,6 @@ fn emulated() {
     );
     let (succeeded, text) =
         lab::emulation::again_in_a_guest(&arguments, std::time::Duration::from_secs(2400));
-    assert!(succeeded && !text.contains("test result: ok. 0 passed"), "{text}");
+    println!("{text}");
+    assert!(succeeded && !text.contains("test result: ok. 0 passed"));
 }

@@ -34,7 +34,7 @@ pub fn again_in_a_guest(arguments: &str, limit: Duration) -> (bool, String) {
     let script = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let commands = format!(
         "modprobe -a tun ovpn-dco-v2; for at in dev proc sys; do mount --rbind /$at /mnt/$at; done
-         mount -t tmpfs none /mnt/var/tmp; export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
+         mkdir -p /dev/shm; mount -t tmpfs none /mnt/var/tmp; export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
          mount -t cgroup2 none /mnt/sys/fs/cgroup; cd /mnt; mount --move . /
          {EMULATED}=1 DEZHBAN_BINARY='{binary}' chroot . '{}' {arguments} && echo \"{SUCCEEDED}\"; sleep 1",
         program.display()

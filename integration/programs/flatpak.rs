@@ -25,7 +25,7 @@ fn make_flatpaks(agent: &str) {
            flatpak --user install --noninteractive here org.example.Game org.example.Other"#
     );
     HOST.sh(&format!(
-        "mount -t tmpfs none /home; mount -t tmpfs none /var/tmp; useradd -u 1234 -m player; {AS_THE_USER} sh -e {}",
+        "for at in /home /tmp /var/tmp; do mount -t tmpfs none $at; done; useradd -u 1234 -m player; {AS_THE_USER} sh -e {}",
         scratch("make-flatpaks", script)
     ));
 }

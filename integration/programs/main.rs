@@ -49,16 +49,23 @@ mod prelude {
     }
 }
 
-/// `ONLY` in the environment picks tests by name.
-#[test]
-fn emulated() {
-    lab::agent::built();
-    let arguments = format!(
-        "--skip emulated --test-threads 1 --color never {}",
-        std::env::var("ONLY").unwrap_or_default()
-    );
-    let (succeeded, text) =
-        lab::emulation::again_in_a_guest(&arguments, std::time::Duration::from_secs(2400));
-    println!("{text}");
-    assert!(succeeded && !text.contains("test result: ok. 0 passed"));
+/// In two guests, which run side by side.
+mod emulated {
+    fn run(tests: &str) {
+        crate::lab::agent::built();
+        let arguments = format!("--skip emulated --test-threads 1 --color never {tests}");
+        let limit = std::time::Duration::from_secs(2400);
+        let (succeeded, text) = crate::lab::emulation::again_in_a_guest(&arguments, limit);
+        assert!(succeeded && !text.contains("test result: ok. 0 passed"), "{text}");
+    }
+
+    #[test]
+    fn paths_and_the_portal() {
+        run("paths:: portal::");
+    }
+
+    #[test]
+    fn all_the_others() {
+        run("--skip paths:: --skip portal::");
+    }
 }

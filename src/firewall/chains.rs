@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::decide::{Decider, View};
 use super::diagram::{Diagram, TooComplex};
-use super::filter::{Action, Direction, Filter};
+use super::filter::{Action, Direction};
 use super::flatten::Flattener;
 use super::lower::{Lowering, zone_set};
 use super::marks::{self, OlderSocket};
@@ -23,7 +23,7 @@ pub const JUDGED: [u8; 2] = [127, 126];
 /// On a connection that tracking first saw in mid-stream, and took the wrong way round.
 const REVERSED: u8 = 125;
 
-const MOST_KERNEL_RULES: usize = 200_000;
+pub(super) const MOST_KERNEL_RULES: usize = 200_000;
 const VIEWS: [View; 4] = [View::OUTBOUND, View::INBOUND, View::OUTBOUND_REPLIES, View::INBOUND_REPLIES];
 
 /// All that follows from the config alone.
@@ -247,7 +247,7 @@ fn block(view: View) -> Verdict {
 }
 
 /// Sends each packet on one hook to the chain for its connection's direction.
-fn by_direction(first: View, replies: View, to: impl Fn(View) -> Verdict) -> Vec<Rule> {
+pub(super) fn by_direction(first: View, replies: View, to: impl Fn(View) -> Verdict) -> Vec<Rule> {
     let mut rules = Vec::new();
     // A session that is older than the tracking seems to begin with whoever speaks next. If that is a server
     // here, as when sshd prints that the guard is armed, its low port gives it away.
@@ -262,102 +262,4 @@ fn by_direction(first: View, replies: View, to: impl Fn(View) -> Verdict) -> Vec
     rules.push(Rule::new([Field::Direction.is(Value::Reply)], to(replies), "replies"));
     rules.push(Rule::new([], to(first), "first packets, and those that follow them"));
     rules
-}
-
-/// A list of exceptions to the guard, compiled. The chain at its entry accepts what they allow, packet by packet.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Exceptions(pub Ruleset);
-
-/// Where a list of exceptions applies.
-#[derive(Clone, Copy)]
-pub enum Excepted {
-    OnTheUplink,
-    InAClosedTunnel,
-}
-
-impl Excepted {
-    pub fn key(self) -> &'static str {
-        match self {
-            Self::OnTheUplink => "vpn.exceptions",
-            Self::InAClosedTunnel => "vpn.tunnelExceptions",
-        }
-    }
-
-    pub fn entry(self) -> &'static str {
-        match self {
-            Self::OnTheUplink => "exceptions",
-            Self::InAClosedTunnel => "tunnel_exceptions",
-        }
-    }
-
-    fn continued(self) -> &'static str {
-        match self {
-            Self::OnTheUplink => "exception_continued",
-            Self::InAClosedTunnel => "tunnel_exception_continued",
-        }
-    }
-}
-
-impl Exceptions {
-    /// Whether one on the uplink lets the host open a connection.
-    pub fn has_outbound(&self) -> bool {
-        let outbound = View::OUTBOUND.name(Excepted::OnTheUplink.entry());
-        self.0.chains.iter().any(|chain| chain.name == outbound && !chain.rules.is_empty())
-    }
-
-    /// Whether they let the host reach web servers at large.
-    pub fn opens_the_web(&self) -> bool {
-        let reaches = |port| {
-            let packet = ruleset::Packet {
-                protocol: Transport::Tcp as u8,
-                source: [192, 0, 2, 1].into(),
-                destination: [192, 88, 99, 1].into(),
-                source_port: 49_152,
-                destination_port: port,
-                icmp_type: 0,
-                icmp_code: 0,
-                interface: String::new(),
-                encrypted_for: None,
-                user: None,
-                mark: 0,
-                is_reply: false,
-            };
-            self.0
-                .trace(Excepted::OnTheUplink.entry(), &packet)
-                .is_some_and(|rule| rule.verdict == Verdict::Accept)
-        };
-        reaches(80) || reaches(443)
-    }
-
-    pub fn compile(filter: Filter, place: Excepted, profiles: &super::Profiles) -> Result<Self, TooComplex> {
-        let (mut table, mut budget) = (Ruleset::default(), MOST_KERNEL_RULES);
-        if filter.lines.is_empty() {
-            return Ok(Self(table));
-        }
-        let rules = [super::Rule { name: place.key().into(), filter, ..super::Rule::default() }];
-        for view in [View::OUTBOUND, View::INBOUND_REPLIES] {
-            let decider = Decider { diagram: Diagram::default(), view, profiles };
-            let entries = Flattener::new(decider, &rules, &mut budget).flatten(&[0])?;
-            // The exceptions are the last of the passes, so what they block is refused.
-            let (allow, block) = (Verdict::Accept, Verdict::Drop);
-            let used_zones = &mut BTreeSet::new();
-            Lowering {
-                table: &mut table,
-                stem: place.continued(),
-                view,
-                profiles,
-                zones: &[],
-                used_zones,
-                allow,
-                block,
-                lowered: BTreeMap::new(),
-            }
-            .add_chain(&view.name(place.entry()), &entries);
-        }
-        let dispatch = by_direction(View::OUTBOUND, View::INBOUND_REPLIES, |view| {
-            Verdict::Goto(view.name(place.entry()))
-        });
-        table.add_chain(place.entry(), dispatch);
-        Ok(Self(table))
-    }
 }

@@ -1,4 +1,4 @@
-//! The marks that applications' sockets are given. `programs/bpf/marks.c` has the same numbers.
+//! The marks that applications' sockets are given. `programs/bpf/tables.h` has the same numbers.
 //!
 //! A mark holds an application's id and its route. It shares no bit with the masks that Tailscale (0xff0000) and
 //! Kubernetes (0xe000) go by.

@@ -5,6 +5,7 @@ mod chains;
 mod decide;
 mod diagram;
 mod evaluate;
+mod exceptions;
 mod filter;
 mod flatten;
 mod lint;
@@ -23,8 +24,9 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 pub use self::automaton::MOST_STATES;
-pub use self::chains::{Cgroup, Compiled, Excepted, Exceptions, JUDGED, Runtime};
+pub use self::chains::{Cgroup, Compiled, JUDGED, Runtime};
 pub use self::evaluate::{Connection, Step};
+pub use self::exceptions::{Excepted, Exceptions};
 pub use self::filter::{Action, Direction, Filter, Profile};
 pub use self::parse::Remark;
 pub use self::path::PathPattern;

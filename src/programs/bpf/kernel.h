@@ -1,6 +1,8 @@
 /* The little that the programs need of the kernel. The loader takes each field's place and size from the running
  * kernel's BTF, so no header of the kernel's is needed. Its pointers are held as numbers, and read with `FIELD`. */
 
+#pragma once
+
 typedef unsigned char u8;
 typedef unsigned short u16;
 typedef unsigned int u32;

@@ -1,0 +1,42 @@
+//! What the daemon keeps in the kernel besides its table: the marking of sockets, and the route round the VPN.
+
+use super::Daemon;
+use crate::guard::Moment;
+use crate::plan::features::NotInForce;
+
+impl Daemon {
+    fn is_dry_run(&self) -> bool {
+        self.listener.is_none()
+    }
+
+    /// Before the rules are made. Returns when to come again.
+    pub(super) fn mark(&mut self, now: Moment) -> Option<Moment> {
+        let is_off = self.machine.is_off();
+        self.close_portal_if(|portal| is_off || portal.until <= now);
+        self.host.portal_until = self.portal.map(|portal| self.clock.wall(portal.until));
+        let config = Some(&self.active.config).filter(|_| !is_off && !self.is_dry_run());
+        let group = self.portal.map(|portal| portal.group);
+        self.marking.tend(config, &self.files.executables, group, &mut self.host)
+    }
+
+    /// After they are in force.
+    pub(super) fn route(&mut self, now: Moment) -> Option<Moment> {
+        if self.is_dry_run() {
+            return None;
+        }
+        if self.enforcer.result.is_ok() {
+            self.has_garbage |= self.marking.remove_what_is_left_over();
+        }
+        let vpn = &self.active.config.guard.vpn;
+        let is_used = !vpn.bypass_apps.is_empty() || self.portal.is_some();
+        let is_wanted = is_used && !self.machine.is_off() && self.marking.fault().is_none();
+        self.routing.tend(is_wanted.then(|| self.host.detour(vpn, &self.network.borrow())), now)
+    }
+
+    /// What the kernel has refused, in nftables and elsewhere.
+    pub(super) fn not_in_force(&self) -> Vec<NotInForce> {
+        let others =
+            self.marking.not_in_force(&self.active.config).into_iter().chain(self.routing.not_in_force());
+        self.enforcer.not_in_force.iter().cloned().chain(others).collect()
+    }
+}

@@ -22,7 +22,10 @@ static struct addrinfo *find(const char *host, const char *port, int type)
 
 static int open_for(const struct addrinfo *peer)
 {
-    int own = socket(peer->ai_family, peer->ai_socktype, 0);
+    enum { MPTCP = 262 };
+    int own = getenv("AGENT_MPTCP") ? socket(peer->ai_family, peer->ai_socktype, MPTCP) : -1;
+    if (own < 0)
+        own = socket(peer->ai_family, peer->ai_socktype, 0);
     struct timeval limit = {.tv_sec = getenv("DEZHBAN_LAB_EMULATED") ? 8 : 2};
     setsockopt(own, SOL_SOCKET, SO_SNDTIMEO, &limit, sizeof limit);
     setsockopt(own, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
@@ -45,6 +48,31 @@ static int send_udp(const struct addrinfo *peer, int rounds)
             usleep(MILLISECOND);
     }
     return has_failed;
+}
+
+/* A new socket for each packet. */
+static int spray(const struct addrinfo *peer)
+{
+    for (int round = 1; round <= FLOOD_ROUNDS; round++) {
+        int own = open_for(peer);
+        usleep(MILLISECOND);
+        sendto(own, "secret", 6, MSG_DONTWAIT, peer->ai_addr, peer->ai_addrlen);
+        close(own);
+        if (round % 100 == 0)
+            puts("sent");
+    }
+    return 0;
+}
+
+/* Makes a UDP and a raw socket, and uses them only when its input ends. */
+static int lurk(const struct addrinfo *peer)
+{
+    int unbound = open_for(peer), raw = socket(peer->ai_family, SOCK_RAW, 253);
+    puts("ready");
+    getchar();
+    sendto(raw, "secret", 6, 0, peer->ai_addr, peer->ai_addrlen);
+    sendto(unbound, "secret", 6, 0, peer->ai_addr, peer->ai_addrlen);
+    return raw < 0;
 }
 
 /* To a server that sends back what it gets. */
@@ -130,6 +158,8 @@ int main(int count, char **words)
         return send_udp(find(words[2], words[3], SOCK_DGRAM), verb[0] == 'u' ? 1 : FLOOD_ROUNDS);
     if (count == 4 && (!strcmp(verb, "tcp") || !strcmp(verb, "chat")))
         return talk(find(words[2], words[3], SOCK_STREAM), verb[0] == 't' ? 1 : FLOOD_ROUNDS / 10);
+    if (count == 4 && (!strcmp(verb, "spray") || !strcmp(verb, "lurk")))
+        return (verb[0] == 's' ? spray : lurk)(find(words[2], words[3], SOCK_DGRAM));
     if (count == 3 && !strcmp(verb, "serve"))
         return serve(find("::", words[2], SOCK_STREAM));
     if (count == 3 && !strcmp(verb, "time"))

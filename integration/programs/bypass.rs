@@ -200,3 +200,17 @@ fn the_printed_rules_load_and_list_as_the_daemons_own() {
         assert_eq!(listed(), installed);
     });
 }
+
+#[test]
+fn the_hosts_own_routing_rules_keep_their_meaning() {
+    sealed(|| {
+        let (_lab, steam) = (lab(), install("steam"));
+        echo_server(HOST, ECHO);
+        HOST.sh("ip link add eth1 up type veth peer name far1; ip link set far1 up; ip addr add 10.0.2.5/24 dev eth1
+             ip route add default via 10.0.2.1 metric 9; ip route add default via 10.0.2.1 table 100
+             ip rule add pref 200 from 10.0.2.5 lookup 100; ip rule add pref 100 lookup local; ip rule del pref 0");
+        let _daemon = Daemon::start(&bypassing(&steam));
+        assert!(HOST.sh(&format!("ip route get {SITE} from 10.0.2.5")).contains("dev eth1"));
+        assert!(goes_direct(&steam, SITE) && HOST.succeeds(&format!("{steam} tcp 127.0.0.1 {ECHO}")));
+    });
+}

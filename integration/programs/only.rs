@@ -142,16 +142,59 @@ fn switching_between_the_whole_host_and_one_program_leaks_nothing() {
         let (lab, torrent) = (Lab::new(), install("torrent"));
         let _daemon = Daemon::start(&guard(json!({})));
         let (leaks, flood) = (leaks(&lab), HOST.start(&format!("{torrent} flood {SITE} 9")));
-        let starts = HOST
-            .start(&format!("sh -c 'for _ in $(seq 100000); do {torrent} udp {SITE} 9; echo tried; done'"));
+        let starts = HOST.start(&format!("{torrent} spray {SITE} 9"));
         let unsplit = guard(apps(json!([{ "name": "torrent", "path": torrent }])));
         let split = holding(json!({ "path": torrent }), json!({}));
-        for config in [&split, &guard(json!({})), &unsplit, &split] {
+        for config in [&split, &guard(json!({})), &unsplit, &split, &unsplit] {
             configure(config);
             dezhban("reload");
             flood.says_again("sent");
-            starts.says_again("tried");
+            starts.says_again("sent");
         }
+        assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
+    });
+}
+
+#[test]
+fn neither_mptcp_nor_an_older_socket_without_a_port_gets_out() {
+    sealed(|| {
+        let (lab, torrent) = (Lab::new(), install("torrent"));
+        let lurking = || {
+            let program = HOST.start(&format!("{torrent} lurk {SITE} 9"));
+            program.has_said("ready");
+            program
+        };
+        let sends = |mut program: Process| {
+            drop(program.child.stdin.take());
+            assert!(program.child.wait().unwrap().success());
+        };
+        let (unguarded, older) = (lab.on_uplink("ip protocol { udp, 253 }"), lurking());
+        sends(lurking());
+        assert_eq!(unguarded.packets(), 2);
+        drop(Daemon::start(&holding(json!({ "path": torrent }), json!({}))));
+        let leaks = lab.leaks();
+        sends(older);
+        HOST.try_sh(&format!("AGENT_MPTCP=1 {torrent} tcp {SITE} 80"));
+        assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
+        let _daemon = Daemon::restart();
+        assert!(!HOST.sh("ls /sys/fs/bpf/*").contains("mute"));
+    });
+}
+
+#[test]
+fn a_held_orphan_stays_held_through_a_portal_and_a_restart() {
+    sealed(|| {
+        let (lab, torrent, other) = (Lab::new(), install("torrent"), install("other"));
+        let mut parent = HOST.start(&format!("{torrent} run {other} spray {SITE} 9"));
+        parent.has_said("sent");
+        let daemon = Daemon::start(&holding(json!({ "path": torrent }), json!({})));
+        let leaks = leaks(&lab);
+        parent.end(SIGTERM);
+        dezhban("portal -- true");
+        parent.says_again("sent");
+        drop(daemon);
+        let _daemon = Daemon::restart();
+        parent.says_again("sent");
         assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
     });
 }

@@ -204,12 +204,11 @@ fn reloads_and_restarts_leave_no_gap_and_no_program_behind() {
         let mut daemon = Daemon::start(&blocking(json!(program)));
         let pins = || HOST.sh("ls /sys/fs/bpf/*").lines().count();
         let (leaks, first) = (lab.leaks(), pins());
-        let starts = HOST
-            .start(&format!("sh -c 'for _ in $(seq 100000); do {program} udp {SITE} 9; echo tried; done'"));
+        let starts = HOST.start(&format!("{program} spray {SITE} 9"));
         for round in 0..4 {
             configure(&apps(json!([
                 { "name": format!("new{round}"), "path": "/run/lab/new" },
-                { "name": "a", "path": [program, format!("/run/lab/{round}")], "action": "block" },
+                { "name": format!("a{round}"), "path": [program, format!("/run/lab/{round}")], "action": "block" },
             ])));
             if round % 2 == 0 {
                 dezhban("reload");
@@ -217,9 +216,16 @@ fn reloads_and_restarts_leave_no_gap_and_no_program_behind() {
                 drop(daemon);
                 daemon = Daemon::restart();
             }
-            starts.says_again("tried");
+            starts.says_again("sent");
         }
-        assert_eq!((leaks.packets(), pins()), (0, first));
+        eventually("no pin is left over", || pins() == first);
+
+        // A load that fails leaves the one before it at work.
+        HOST.sh("mount --bind /dev/null /sys/kernel/btf/vmlinux");
+        configure(&apps(json!([{ "name": "a3", "path": program, "action": "block" }])));
+        assert!(said(&attempt("reload")).contains("no BTF"));
+        starts.says_again("sent");
+        assert_eq!(leaks.packets(), 0);
     });
 }
 

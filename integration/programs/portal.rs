@@ -107,7 +107,12 @@ fn the_kernel_ends_a_portal_within_pause_max_with_the_daemon_dead() {
     sealed(|| {
         let (hotel, browser) = (Hotel::new(), install("browser"));
         let pause_max = format!("{}s", 3 * slowness() * slowness());
-        let daemon = Daemon::start(&guard(json!({ "vpn": { "pauseMax": pause_max } })));
+        // With these the guard alone would let the browser by.
+        let held = apps(json!([{ "name": "a", "user": 7 }]));
+        let daemon = Daemon::start(&guard(merged(
+            held,
+            json!({ "vpn": { "pauseMax": pause_max, "onlyApps": ["a"] } }),
+        )));
         let mut portal = HOST.spawn(&mut by_sudo(&format!("--for 1h -- {browser} chat any.example {ECHO}")));
         portal.has_said("answered");
         drop(daemon);
@@ -130,9 +135,7 @@ fn a_portal_ends_with_its_program_or_a_command_and_what_it_leaves_behind_gains_n
         assert_eq!([exits_with("-- false"), exits_with("-- /nowhere")], [Some(1), Some(127)]);
 
         let arrived = hotel.lab.on_uplink(FLOOD);
-        let starts = format!(
-            "for _ in $(seq 20000); do {browser} udp {SITE} 9; echo tried; sleep 0.01; done & read _"
-        );
+        let starts = format!("{browser} flood {SITE} 9 & {browser} spray {SITE} 9 & read _");
         let mut first = HOST.spawn(by_sudo("-- sh -c").arg(starts));
         arrived.grows();
         assert!(said(&by_sudo("-- true").output().unwrap()).contains("open already"));
@@ -143,7 +146,7 @@ fn a_portal_ends_with_its_program_or_a_command_and_what_it_leaves_behind_gains_n
         for end in ["resume", "block"] {
             let mut portal = HOST.spawn(&mut by_sudo(&format!("-- {browser} chat {SITE} {ECHO}")));
             portal.has_said("answered");
-            first.says_again("tried");
+            first.says_again("sent");
             dezhban(end);
             assert!(!portal.child.wait().unwrap().success());
         }

@@ -5,8 +5,9 @@ use std::path::{Component, Path};
 
 use super::node::{Node, Object, Result};
 use super::{Config, Depth};
-use crate::firewall::{Action, App, Executables, Firewall, MOST_STATES, Owner, Program, Route, marks};
+use crate::firewall::{Action, App, Firewall, MOST_STATES, Owner, Program, Route, marks};
 use crate::host::accounts::Account;
+use crate::host::executables;
 use crate::text::quoted;
 
 const MOST_APPS: usize = 1024;
@@ -49,7 +50,7 @@ pub fn read(list: &Node, find_rule: impl Fn(&Node) -> Result<usize>, firewall: &
     marks::assign_ids(&mut firewall.apps);
     if list.depth() == Depth::Whole
         && firewall.needs_marks()
-        && firewall.registry(&Executables::default(), None).is_err()
+        && firewall.registry(&executables::find(firewall, &mut |_| {}), None).is_err()
     {
         return Err(list.error(format!(
             "its paths take more than the limit of {MOST_STATES} states to tell apart; use fewer paths that have \

@@ -13,10 +13,10 @@ impl Daemon {
     pub(super) fn mark(&mut self, now: Moment) -> Option<Moment> {
         let is_off = self.machine.is_off();
         self.close_portal_if(|portal| is_off || portal.until <= now);
-        self.host.portal_until = self.portal.map(|portal| self.clock.wall(portal.until));
+        self.host.portal = self.portal.map(|portal| (portal.browser.mark, self.clock.wall(portal.until)));
         let config = Some(&self.active.config).filter(|_| !is_off && !self.is_dry_run());
-        let group = self.portal.map(|portal| portal.group);
-        self.marking.tend(config, &self.files.executables, group, &mut self.host)
+        let browser = self.portal.map(|portal| portal.browser);
+        self.marking.tend(config, &self.files.executables, browser, &mut self.host)
     }
 
     /// After they are in force.

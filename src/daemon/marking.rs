@@ -1,13 +1,15 @@
 //! Keeps the kernel marking the applications' sockets. The marks of a new config are there before its rules, and
 //! those of the old one go after its rules have.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tracing::{error, info, warn};
 
 use super::{clock, systemd};
 use crate::config::Config;
-use crate::firewall::{Executables, Firewall, Owner, Registry, Route};
+use crate::firewall::marks::OlderSocket;
+use crate::firewall::{Action, App, Executables, Firewall, Owner, PortalBrowser, Registry, Route};
 use crate::guard::Moment;
 use crate::plan::HostFacts;
 use crate::plan::features::{Feature, NotInForce};
@@ -24,7 +26,7 @@ const SECOND_CENSUS: Duration = Duration::from_millis(200);
 #[derive(PartialEq, Eq)]
 struct Circumstances {
     executables: Executables,
-    portal: Option<u32>,
+    portal: Option<PortalBrowser>,
 }
 
 #[derive(Default)]
@@ -34,7 +36,9 @@ pub struct Marking {
     loaded: Option<(Registry, Marker)>,
     fault: Option<String>,
     due_at: Option<Moment>,
-    /// Whether no earlier marker is left.
+    /// By inode, the older sockets that the rules cannot tell by a port.
+    muted: BTreeSet<u32>,
+    /// Whether no earlier marker is left, and no other socket is muted.
     is_tidy: bool,
 }
 
@@ -48,7 +52,7 @@ impl Marking {
         &mut self,
         config: Option<&Config>,
         executables: &Executables,
-        portal: Option<u32>,
+        portal: Option<PortalBrowser>,
         host: &mut HostFacts,
     ) -> Option<Moment> {
         let Some(config) = config.filter(|config| config.firewall.uses_marks() || portal.is_some()) else {
@@ -100,15 +104,14 @@ impl Marking {
         &mut self,
         firewall: &Firewall,
         executables: &Executables,
-        portal: Option<u32>,
+        portal: Option<PortalBrowser>,
     ) -> Result<(), String> {
         let registry = firewall.registry(executables, portal);
         let registry = registry.map_err(|_| "the paths are too many to tell apart")?;
         if self.loaded.as_ref().is_some_and(|(loaded, _)| *loaded == registry) {
             return Ok(());
         }
-        self.is_tidy = false;
-        // Its pins keep it at work meanwhile.
+        // Its pins keep it at work until another has taken over.
         self.loaded = None;
         let marker = Marker::load(&registry)?;
         let hooks = if marker.hears_exec { "" } else { ", which does not tell of each fork and exec" };
@@ -124,18 +127,29 @@ impl Marking {
         let mut older = marker.older_sockets()?;
         older.retain(|socket| socket.should_be_held() || by_mark().any(|app| socket.should_be(app)));
         older.sort();
+        // One that would only gain by its application can do without.
+        let gains = |socket: &&OlderSocket| {
+            let is_its_own =
+                |app: &&App| socket.should_be(app) && app.action == Action::Allow && app.rule.is_none();
+            !socket.should_be_held() && by_mark().any(|app| is_its_own(&app))
+        };
+        self.muted =
+            older.iter().filter(|socket| !gains(socket)).filter_map(|socket| socket.portless).collect();
+        marker.mute(&self.muted)?;
+        self.is_tidy = false;
         host.older_sockets = older;
         Ok(())
     }
 
-    /// After the rules are in force. Returns whether there has been a load or a removal.
+    /// After the rules are in force. Returns whether there was anything to look at.
     pub fn remove_what_is_left_over(&mut self) -> bool {
         if std::mem::replace(&mut self.is_tidy, true) {
             return false;
         }
-        let removed = match &self.loaded {
-            Some((_, marker)) => marker.remove_earlier_ones(),
-            None => pins::remove(),
+        let removed = match &mut self.loaded {
+            _ if self.fault.is_some() => Ok(()),
+            Some((_, marker)) => marker.take_over(&self.muted),
+            None => pins::remove().map_err(|error| error.to_string()),
         };
         if let Err(error) = removed {
             warn!("cannot remove an earlier BPF program: {error}");
@@ -156,7 +170,7 @@ impl Marking {
         let (mut features, why) = match (&self.fault, &self.loaded) {
             (Some(fault), _) => {
                 let feature = if firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
-                (vec![feature], format!("They take BPF and Linux 5.17 or later, and here {fault}"))
+                (vec![feature], format!("They take BPF and Linux 5.18 or later, and here {fault}"))
             }
             (None, Some((_, marker))) if !marker.hears_exec && launched().next().is_some() => {
                 let paths = abridged(launched().map(|(_, path)| path.to_string()).collect());

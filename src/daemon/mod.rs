@@ -86,6 +86,8 @@ struct Daemon {
     marking: Marking,
     routing: Routing,
     portal: Option<Portal>,
+    /// Counts them, from anywhere, so that the next daemon is unlikely to give a mark again.
+    portals: u8,
     records: RecordWriter,
     clock: Clock,
     /// Neither exists in a dry run.
@@ -337,7 +339,9 @@ impl Daemon {
     }
 
     fn enforce(&mut self, now: Moment) {
-        let unmarked = self.marking.not_in_force(&self.active.config);
+        // Other rules that go by marks stay: with none they match nothing, and an earlier load may still give them.
+        let mut unmarked = self.marking.not_in_force(&self.active.config);
+        unmarked.retain(|lacking| lacking.feature == plan::features::Feature::OnlyApps);
         let inputs = plan::Inputs {
             left_out: unmarked.iter().map(|lacking| lacking.feature).collect(),
             ban_shapes: self.bans.ledger.shapes().collect(),

@@ -5,14 +5,14 @@ use std::time::Duration;
 use tracing::{info, warn};
 
 use super::{Daemon, clock};
+use crate::firewall::{PortalBrowser, marks};
 use crate::guard::Moment;
 use crate::state::Failure;
 use crate::text::show_duration;
 
 #[derive(Clone, Copy)]
 pub struct Portal {
-    /// The primary group of the browser's processes.
-    pub group: u32,
+    pub browser: PortalBrowser,
     pub until: Moment,
 }
 
@@ -31,12 +31,14 @@ impl Daemon {
             ));
         }
         self.host.read_resolvers();
-        self.portal = Some(Portal { group, until: clock::now() + length });
+        self.portals = self.portals.wrapping_add(1);
+        let browser = PortalBrowser { group, mark: marks::of_portal(self.portals) };
+        self.portal = Some(Portal { browser, until: clock::now() + length });
         self.settle();
         if let Some(fault) = self.marking.fault().cloned() {
             self.portal = None;
             return Err(Failure::new(format!(
-                "the portal takes BPF and Linux 5.17 or later, and here {fault}; `sudo dezhban pause 2m` lets every \
+                "the portal takes BPF and Linux 5.18 or later, and here {fault}; `sudo dezhban pause 2m` lets every \
                  program out instead"
             )));
         }

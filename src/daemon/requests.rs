@@ -47,7 +47,7 @@ impl Daemon {
                 opened
             }
             Request::ClosePortal { group } => {
-                self.close_portal_if(|portal| portal.group == group);
+                self.close_portal_if(|portal| portal.browser.group == group);
                 Ok(Vec::new())
             }
             Request::Exec { app } => self.admit(&app, process),

@@ -114,6 +114,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         marking: Marking::default(),
         routing: Routing::default(),
         portal: None,
+        portals: clock::now().subsec_micros() as u8,
         clock: Clock::new().cannot("watch the clock")?,
         listener: listener.transpose()?,
         publisher: store.as_ref().map(Publisher::new),

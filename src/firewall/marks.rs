@@ -15,8 +15,13 @@ pub const ROUTE_MASK: u32 = 0xff00_0000;
 pub const BYPASSING: u32 = OURS | 0x0100_0000;
 const HELD: u32 = OURS | 0x0200_0000;
 const ID_MASK: u32 = 0x1fff;
-/// The browser of `dezhban portal` has the last id.
-pub const PORTAL: u32 = BYPASSING | ID_MASK;
+/// The ids from here on are for the browser of `dezhban portal`.
+const PORTALS: u32 = ID_MASK - 0xff;
+
+/// Each portal has another, so that an earlier one's sockets gain nothing.
+pub fn of_portal(number: u8) -> u32 {
+    BYPASSING | PORTALS | u32::from(number)
+}
 
 /// A socket that was made before its application was known. It is told by its port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +31,8 @@ pub struct OlderSocket {
     pub former_mark: u32,
     pub protocol: u8,
     pub port: u16,
+    /// The inode of one that has no port, or none yet.
+    pub portless: Option<u32>,
 }
 
 impl App {
@@ -52,11 +59,11 @@ pub fn id_in(mark: u32) -> u32 {
 pub fn assign_ids(apps: &mut [App]) {
     let mut by_name: Vec<_> = apps.iter_mut().collect();
     by_name.sort_by_key(|app| app.name.to_lowercase());
-    let mut taken = BTreeSet::from([0, id_in(PORTAL)]);
+    let mut taken = BTreeSet::from([0]);
     for app in by_name {
-        app.id = digest(&app.name.to_lowercase()) & ID_MASK;
+        app.id = digest(&app.name.to_lowercase()) % PORTALS;
         while !taken.insert(app.id) {
-            app.id = (app.id + 1) & ID_MASK;
+            app.id = (app.id + 1) % PORTALS;
         }
     }
 }
@@ -95,8 +102,10 @@ pub fn by_port<'a>(
     sockets: impl Iterator<Item = &'a OlderSocket>,
     own_port: fn(Option<Transport>) -> Field,
 ) -> Option<Match> {
-    let keys: Vec<_> =
-        sockets.map(|socket| vec![Value::Protocol(socket.protocol), Value::Port(socket.port)]).collect();
+    let keys: Vec<_> = sockets
+        .filter(|socket| socket.portless.is_none())
+        .map(|socket| vec![Value::Protocol(socket.protocol), Value::Port(socket.port)])
+        .collect();
     if keys.is_empty() {
         return None;
     }

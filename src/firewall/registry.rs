@@ -39,6 +39,16 @@ const OPENS: u16 = 2;
 const BY_EXEC: u16 = 4;
 /// It is not held for its user's or its parents' sake.
 const ALONE: u16 = 8;
+/// The rules know it without a mark.
+const UNMARKED: u16 = 16;
+
+/// The browser of `dezhban portal`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortalBrowser {
+    /// The primary group of its processes.
+    pub group: u32,
+    pub mark: u32,
+}
 
 /// `struct app`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,12 +83,29 @@ impl Firewall {
         self.needs_marks() || self.apps.iter().any(|app| app.owner == Owner::Exec)
     }
 
-    /// `portal` is the group that the browser of `dezhban portal` runs with.
-    pub fn registry(&self, files: &Executables, portal: Option<u32>) -> Result<Registry, TooManyStates> {
+    /// Guesses at launchers are left out if they do not fit.
+    pub fn registry(
+        &self,
+        files: &Executables,
+        portal: Option<PortalBrowser>,
+    ) -> Result<Registry, TooManyStates> {
+        self.registry_of(files, portal).or_else(|too_many| {
+            if files.launchers.is_empty() {
+                return Err(too_many);
+            }
+            self.registry_of(&Executables { launchers: BTreeSet::new(), ..files.clone() }, portal)
+        })
+    }
+
+    fn registry_of(
+        &self,
+        files: &Executables,
+        portal: Option<PortalBrowser>,
+    ) -> Result<Registry, TooManyStates> {
         let (mut registry, mut patterns) = (Registry::default(), Vec::new());
-        if let Some(group) = portal {
-            registry.entries.push(Entry { mark: marks::PORTAL, traits: OPENS | ALONE, ..Entry::default() });
-            registry.accounts.insert(group_key(group), marks::id_in(marks::PORTAL));
+        if let Some(PortalBrowser { group, mark }) = portal {
+            registry.entries.push(Entry { mark, traits: OPENS | ALONE, ..Entry::default() });
+            registry.accounts.insert(group_key(group), marks::id_in(mark));
         }
         for (app, place) in self.apps.iter().zip(1..) {
             registry.entries.push(self.entry(app, place));
@@ -100,15 +127,15 @@ impl Firewall {
     }
 
     fn entry(&self, app: &App, place: u32) -> Entry {
-        let (inheritance, rank) = match app.owner {
+        let (kind, rank) = match app.owner {
             Owner::Exec => (INHERITED | BY_EXEC, 2),
             Owner::Program { children, .. } => {
                 (if children { INHERITED } else { 0 }, u16::from(app.action == Action::Block))
             }
-            _ => (0, 0),
+            _ => (if app.route == Route::Usual { UNMARKED } else { 0 }, 0),
         };
         let is_privileged = app.action == Action::Allow && self.may_block_unknown_apps();
-        let traits = inheritance | if is_privileged || app.route == Route::Bypassing { OPENS } else { 0 };
+        let traits = kind | if is_privileged || app.route == Route::Bypassing { OPENS } else { 0 };
         let version = marks::digest(&format!("{} {:?} {traits}", app.name.to_lowercase(), app.owner));
         Entry { mark: app.mark(), version, place, traits, rank }
     }

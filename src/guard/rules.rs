@@ -26,6 +26,7 @@ pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings
         }
         Mode::Legacy => {}
     }
+    split::end_portal(&mut table, surroundings);
     table
 }
 
@@ -39,7 +40,7 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
         vec![Rule::accept([probe()], "the probe")],
         passes::endpoints(table, vpn, around, Way::Leaving),
         passes::clients(vpn),
-        split::exempt_portal(around),
+        split::portal(around),
         passes::upkeep(table, "exempt_upkeep"),
         passes::dns_by_name(table, "exempt_names", names, Resolvers::All(around)),
     ];
@@ -72,7 +73,7 @@ fn refusal(posture: Posture) -> String {
 fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Surroundings) {
     let vpn = &settings.vpn;
     let gates = Gates::new(table, vpn, stance, around);
-    let (pause, portal) = (pause(table, stance), split::portal(table, around));
+    let (pause, portal) = (pause(table, stance), split::portal(around));
     // A hotel's sign-in page may have an address that a tunnel served.
     let to_local_routes = |rule: &Rule| Rule { verdict: jump(LOCAL_ROUTES), ..rule.clone() };
     let paused_lan = pause.iter().chain(&portal).map(to_local_routes).collect();
@@ -180,7 +181,7 @@ fn block(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     // Providers share their addresses with half the web, so they are open to the probe's sockets alone.
     let local = [
         pause.clone(),
-        split::portal(table, around),
+        split::portal(around),
         vec![Rule::accept([probe()], "the probe, to the geo providers")],
         passes::upkeep(table, "upkeep"),
         passes::dns_by_name(table, "provider_names", &settings.provider_names, Resolvers::All(around)),

@@ -12,6 +12,7 @@ const HELD_LABEL: u8 = 124;
 const FIRST_TRACKED: i32 = -199;
 pub const HELD_APPS: &str = "held_apps";
 const FREE: &str = "free";
+const PORTAL: &str = "the portal's browser";
 
 /// With `vpn.onlyApps`, the pass for everything else. It stands wherever a pause does.
 pub fn free(table: &mut Ruleset, vpn: &Vpn, stance: &Stance, around: &Surroundings) -> Vec<Rule> {
@@ -52,15 +53,22 @@ pub fn bypassing(table: &mut Ruleset, vpn: &Vpn) -> Vec<Rule> {
     vec![Rule::accept([Field::Mark.within(set)], "vpn.bypassApps")]
 }
 
-/// For the uplink. The kernel ends it as it ends a pause.
-pub fn portal(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
-    let Some(until) = around.portal_until else { return Vec::new() };
+/// For the uplink, and to keep the firewall's rules off it. `end_portal` takes it back.
+pub fn portal(around: &Surroundings) -> Vec<Rule> {
+    Vec::from_iter(around.portal.map(|(mark, _)| Rule::accept([Field::Mark.is(Value::Mark(mark))], PORTAL)))
+}
+
+/// The kernel ends it as it ends a pause, whatever else would let the browser by.
+pub fn end_portal(table: &mut Ruleset, around: &Surroundings) {
+    let Some((mark, until)) = around.portal else { return };
     let families = Family::BOTH.map(|family| (vec![Value::Family(family)], until));
     let set = table.add_set("portal", Set::Timed(vec![Kind::Family], families.into()));
-    vec![Rule::accept(
-        [is_the_portals(), Field::Family.within(set), Match::Before(until)],
-        "the portal's browser",
-    )]
+    let rules = vec![
+        Rule::accept([Field::Mark.is_not(Value::Mark(mark))], "another program"),
+        Rule::accept([Field::Family.within(set), Match::Before(until)], PORTAL),
+        Rule::new([], Verdict::Drop, "the portal's time is up"),
+    ];
+    table.add_base_chain("portal_ends", Base::open(Hook::Output, FIRST_TRACKED), rules);
 }
 
 /// A proxy client may take traffic by NAT and by marks, which no routing rule can go round.
@@ -68,7 +76,7 @@ pub fn escape_redirection(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings)
     const COMMENT: &str = "round a proxy's redirection";
     /// Just after the tables that mangle.
     const AFTER_MANGLING: i32 = -140;
-    if around.proxy_links.is_empty() || vpn.bypass_apps.is_empty() && around.portal_until.is_none() {
+    if around.proxy_links.is_empty() || vpn.bypass_apps.is_empty() && around.portal.is_none() {
         return;
     }
     let keep = |family| {
@@ -88,15 +96,6 @@ pub fn escape_redirection(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings)
     );
     let later = Base { kind: ChainKind::Route, ..Base::open(Hook::Output, AFTER_MANGLING) };
     table.add_base_chain("unrerouted", later, vec![restore]);
-}
-
-/// The firewall's rules know nothing of that browser, and leave it alone.
-pub fn exempt_portal(around: &Surroundings) -> Vec<Rule> {
-    Vec::from_iter(around.portal_until.map(|_| Rule::accept([is_the_portals()], "the portal's browser")))
-}
-
-fn is_the_portals() -> Match {
-    Field::Mark.is(Value::Mark(marks::PORTAL))
 }
 
 /// The packet has a mark that may be a VPN client's.

@@ -53,8 +53,8 @@ pub struct Surroundings {
     pub exits: BTreeSet<u32>,
     /// `None` where applications' sockets are given no marks.
     pub older_sockets: Option<Vec<OlderSocket>>,
-    /// When the browser of `dezhban portal` loses the uplink.
-    pub portal_until: Option<SystemTime>,
+    /// The mark of the browser of `dezhban portal`, and when it loses the uplink.
+    pub portal: Option<(u32, SystemTime)>,
 }
 
 /// A tunnel whose client ends each connection on this host, and makes another in its place.

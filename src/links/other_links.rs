@@ -113,10 +113,17 @@ impl<'a> OtherLinks<'a> {
             let way = |route: Route| Way { family, link: route.link, gateway: route.gateway };
             ways.extend(defaults.into_iter().take(MOST_WAYS).map(way));
         }
-        let is_used = |link: &&&Link| ways.iter().any(|way| way.link == link.index);
-        let sources = self.links.iter().filter(is_used).flat_map(|link| link.routable_addresses());
+        // Another uplink's addresses may have routing rules of the host's own.
+        let is_used = |link: &Link, own| {
+            ways.iter().find(|way| way.family == Family::of(own)).is_some_and(|best| best.link == link.index)
+        };
+        let sources =
+            self.links.iter().flat_map(|link| link.routable_addresses().filter(|&own| is_used(link, own)));
+        // The rule for the host's own addresses need not be the first.
+        let own = self.links.iter().flat_map(|link| &link.addresses);
+        let own = own.map(|own| if own.addr().is_loopback() { own.trunc() } else { own.addr().into() });
         let narrower: Addresses =
-            routes().map(|route| route.destination).filter(|to| to.prefix_len() > 1).collect();
+            routes().map(|route| route.destination).filter(|to| to.prefix_len() > 1).chain(own).collect();
         Detour {
             sources: sources.take(MOST_WAYS).collect(),
             as_usual: narrower.union(tunnel_networks).networks().take(MOST_LOCAL_ROUTES).collect(),

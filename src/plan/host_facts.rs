@@ -50,7 +50,8 @@ pub struct HostFacts {
     /// `Surroundings::fenced`.
     pub fenced: BTreeSet<SocketAddr>,
     pub older_sockets: Vec<OlderSocket>,
-    pub portal_until: Option<SystemTime>,
+    /// `Surroundings::portal`.
+    pub portal: Option<(u32, SystemTime)>,
     /// What follows from the links alone.
     pub(super) seen: Surroundings,
     other_subnets: Vec<IpNet>,

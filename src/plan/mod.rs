@@ -109,9 +109,9 @@ fn surroundings(inputs: &Inputs) -> Surroundings {
     let Inputs { config, host, .. } = inputs;
     let mut surroundings = host.surroundings(&config.guard.vpn);
     let feature = if config.firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
-    if inputs.has(feature) && (config.firewall.uses_marks() || host.portal_until.is_some()) {
+    if inputs.has(feature) && (config.firewall.uses_marks() || host.portal.is_some()) {
         surroundings.older_sockets = Some(host.older_sockets.clone());
-        surroundings.portal_until = host.portal_until;
+        surroundings.portal = host.portal;
     }
     surroundings
 }

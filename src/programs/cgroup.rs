@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
 use aya::programs::links::FdLink;
-use aya::programs::{CgroupAttachMode, Program, ProgramError};
+use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, LsmCgroup, Program, ProgramError};
 use aya::{Btf, Ebpf};
 
 use super::pins;
@@ -28,18 +28,20 @@ pub fn lack() -> Option<String> {
 pub struct Root {
     folder: File,
     pub id: u64,
-    pub btf: Btf,
+}
+
+pub fn kernel_btf() -> Result<Btf> {
+    Ok(Btf::from_sys_fs().map_err(|_| NO_BTF)?)
 }
 
 impl Root {
     pub fn open() -> Result<Self> {
         let tree = Tree::find().ok_or(NO_CGROUPS)?;
-        let btf = Btf::from_sys_fs().map_err(|_| NO_BTF)?;
-        Ok(Self { folder: File::open(tree.root())?, id: id_of(tree.root())?, btf })
+        Ok(Self { folder: File::open(tree.root())?, id: id_of(tree.root())? })
     }
 
-    /// It stays attached for as long as the link is held or pinned. `hook` is for a security hook's program.
-    pub fn attach(&self, bpf: &mut Ebpf, name: &str, hook: &str) -> Result<FdLink> {
+    /// It stays attached for as long as the link is held or pinned.
+    pub fn attach(&self, bpf: &mut Ebpf, name: &str) -> Result<FdLink> {
         // A link always shares its place with other programs, and takes no flag for that.
         let (cgroup, mode) = (&self.folder, CgroupAttachMode::Single);
         match bpf.program_mut(name).expect("the object has it") {
@@ -53,13 +55,22 @@ impl Root {
                 let link = program.attach(cgroup, mode)?;
                 Ok(program.take_link(link)?.try_into()?)
             }
-            Program::LsmCgroup(program) => {
-                program.load(hook, &self.btf)?;
-                let link = program.attach(cgroup)?;
-                Ok(program.take_link(link)?.into())
+            Program::CgroupSkb(program) => {
+                if program.fd().is_err() {
+                    program.load()?;
+                }
+                let link = program.attach(cgroup, CgroupSkbAttachType::Egress, mode)?;
+                Ok(program.take_link(link)?.try_into()?)
             }
             _ => unreachable!("no other kind is attached"),
         }
+    }
+
+    pub fn attach_to_hook(&self, bpf: &mut Ebpf, name: &str, hook: &str, btf: &Btf) -> Result<FdLink> {
+        let program: &mut LsmCgroup = bpf.program_mut(name).expect("the object has it").try_into()?;
+        program.load(hook, btf)?;
+        let link = program.attach(&self.folder)?;
+        Ok(program.take_link(link)?.into())
     }
 }
 

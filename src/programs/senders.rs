@@ -9,7 +9,7 @@ use aya::maps::{HashMap, MapData};
 use aya::programs::links::FdLink;
 use aya::{EbpfLoader, Pod};
 
-use super::cgroup::{Result, Root, describe, network_cookie};
+use super::cgroup::{Result, Root, describe, kernel_btf, network_cookie};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/senders.o"));
 
@@ -37,10 +37,11 @@ impl Senders {
 
     fn load() -> Result<Self> {
         let (root, network) = (Root::open()?, network_cookie()?);
-        let mut bpf =
-            EbpfLoader::new().btf(Some(&root.btf)).override_global("network", &network, true).load(OBJECT)?;
-        let links =
-            ["connects4", "connects6", "sends4", "sends6"].map(|name| root.attach(&mut bpf, name, ""));
+        let mut bpf = EbpfLoader::new()
+            .btf(Some(&kernel_btf()?))
+            .override_global("network", &network, true)
+            .load(OBJECT)?;
+        let links = ["connects4", "connects6", "sends4", "sends6"].map(|name| root.attach(&mut bpf, name));
         Ok(Self {
             _links: links.into_iter().collect::<Result<_>>()?,
             by_destination: bpf.take_map("senders").expect("the object has it").try_into()?,

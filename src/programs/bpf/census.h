@@ -8,14 +8,16 @@ enum { COMPLETE = 1, CUT_SHORT = 2, OVERFULL = 3 };
 
 APART u32 count_socket(u64 file, u32 mark)
 {
-    enum { FILE_TYPE = 0170000, SOCKET = 0140000, TCP = 6, UDP = 17 };
+    enum { FILE_TYPE = 0170000, SOCKET = 0140000, RAW = 3 };
     if (!file || (FIELD(inode, FIELD(file, file, f_inode), i_mode) & FILE_TYPE) != SOCKET)
         return 0;
     u64 sock = FIELD(socket, FIELD(file, file, private_data), sk), family = FIELD(sock, sock, __sk_common.skc_family);
-    struct older_socket socket = {
-        mark, FIELD(sock, sock, sk_mark), FIELD(sock, sock, sk_protocol), FIELD(sock, sock, __sk_common.skc_num)};
-    if ((family != AF_INET && family != AF_INET6) || (socket.protocol != TCP && socket.protocol != UDP))
+    if (family != AF_INET && family != AF_INET6)
         return 0;
+    u32 protocol = FIELD(sock, sock, sk_protocol), port = FIELD(sock, sock, __sk_common.skc_num);
+    struct older_socket socket = {mark, FIELD(sock, sock, sk_mark), protocol == MPTCP ? TCP : protocol, port, 0};
+    if (!port || (socket.protocol != TCP && socket.protocol != UDP) || FIELD(sock, sock, sk_type) == RAW)
+        socket.inode = inode_of(sock);
     if (FIELD(net, FIELD(sock, sock, __sk_common.skc_net.net), net_cookie) != settings.network)
         return 0;
     if (socket.former_mark == mark || (socket.former_mark && (socket.former_mark & OURS_MASK) != OURS))

@@ -25,9 +25,9 @@ typedef unsigned long long u64;
 
 enum { HASH = 1, ARRAY = 2, LRU_HASH = 9, SOCKET_STORAGE = 24 };
 enum { ON_DEMAND = 1 };
-enum { AF_INET = 2, AF_INET6 = 10 };
+enum { AF_INET = 2, AF_INET6 = 10, TCP = 6, UDP = 17, SMC = 256, MPTCP = 262 };
 /* What a cgroup's program returns to let the call go on. */
-enum { PROCEED = 1 };
+enum { REFUSE = 0, PROCEED = 1 };
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
 static long (*const map_update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
@@ -41,17 +41,23 @@ static long (*const read_user_text)(void *to, u32 size, u64 from) = (void *)114;
 static long (*const read_kernel_text)(void *to, u32 size, u64 from) = (void *)115;
 static u64 (*const network_cookie)(void *context) = (void *)122;
 static long (*const repeat)(u32 times, void *callback, void *context, u64 flags) = (void *)181;
+static long (*const set_error)(int error) = (void *)187;
 
 /* The kernel keeps its helpers for reading memory to programs under this licence. */
 char licence[] SECTION("license") = "GPL";
 
-/* These two have one layout in every kernel. */
+/* These three have one layout in every kernel. */
 struct bpf_sock {
     u32 bound_dev_if, family, type, protocol, mark;
 };
 
 struct bpf_sock_addr {
     u32 user_family, user_ip4, user_ip6[4], user_port, family, type, protocol, msg_src_ip4, msg_src_ip6[4];
+    struct bpf_sock *sk;
+};
+
+struct __sk_buff {
+    u32 other_fields[42];
     struct bpf_sock *sk;
 };
 
@@ -71,7 +77,7 @@ struct mount {
     struct mnt_namespace *mnt_ns;
 };
 struct path { struct vfsmount *mnt; struct dentry *dentry; };
-struct inode { u16 i_mode; };
+struct inode { u16 i_mode; unsigned long i_ino; };
 struct file { struct path f_path; struct inode *f_inode; void *private_data; };
 struct linux_binprm { struct file *file; };
 struct mm_struct { struct file *exe_file; unsigned long arg_start, arg_end, env_start, env_end; };
@@ -88,8 +94,9 @@ struct files_struct { struct fdtable *fdt; };
 struct net { u64 net_cookie; };
 typedef struct { struct net *net; } possible_net_t;
 struct sock_common { u16 skc_num, skc_family; possible_net_t skc_net; };
-struct sock { struct sock_common __sk_common; u32 sk_mark; u16 sk_protocol; };
+struct sock { struct sock_common __sk_common; u32 sk_mark; u16 sk_protocol, sk_type; struct socket *sk_socket; };
 struct socket { struct sock *sk; };
+struct socket_alloc { struct socket socket; struct inode vfs_inode; };
 struct task_struct {
     struct list_head tasks;
     struct mm_struct *mm;
@@ -118,6 +125,15 @@ INLINE u64 read_number(u64 address, u32 size)
 #define OFFSET(type, field) __builtin_preserve_field_info(((struct type *)0)->field, 0)
 #define SIZE(type, field) __builtin_preserve_field_info(((struct type *)0)->field, 1)
 #define FIELD(type, address, field) read_number((address) + OFFSET(type, field), SIZE(type, field))
+
+/* The verifier allows no arithmetic on a pointer that it has handed out. */
+INLINE u64 as_number(void *pointer) { return read_number((u64)&pointer, 8); }
+
+/* It tells a socket from one that has its address later. */
+INLINE u32 inode_of(u64 sock)
+{
+    return FIELD(socket_alloc, FIELD(sock, sock, sk_socket) - OFFSET(socket_alloc, socket), vfs_inode.i_ino);
+}
 
 /* Of folders and mounts together. */
 enum { DEEPEST_PATH = 64 };

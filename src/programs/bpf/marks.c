@@ -17,6 +17,8 @@ APART int remember(u64 leader)
     return 0;
 }
 
+INLINE int is_known_by_its_cgroup(u64 task, u32 mark) { return mark == (OURS | match_cgroup(task)); }
+
 SECTION("cgroup/sock_create")
 int mark_socket(struct bpf_sock *socket)
 {
@@ -36,7 +38,29 @@ int mark_socket(struct bpf_sock *socket)
         mark = mark_for(task);
         map_update(&known, &process, &mark, 0);
     }
-    if (mark)
-        socket->mark = mark;
+    if (!mark)
+        return PROCEED;
+    /* These send by sockets that the kernel makes, which get no mark but do get the cgroup. Programs fall back to TCP. */
+    if ((socket->protocol == MPTCP || socket->protocol == SMC) && !is_known_by_its_cgroup(leader, mark)) {
+        enum { EPROTONOSUPPORT = 93 };
+        set_error(-EPROTONOSUPPORT);
+        return REFUSE;
+    }
+    /* An earlier load has run before this one, and the rules still go by its marks. */
+    u32 first = 0, *has_rules = map_lookup(&is_in_force, &first);
+    if (socket->mark && socket->mark != mark && has_rules && !*has_rules) {
+        u32 inode = inode_of(as_number(socket));
+        if (map_update(&muted, &inode, &mark, 0))
+            return REFUSE;
+    }
+    socket->mark = mark;
     return PROCEED;
+}
+
+/* It is attached only while there is a use for it. */
+SECTION("cgroup_skb/egress")
+int mute(struct __sk_buff *packet)
+{
+    u32 inode = inode_of(as_number(packet->sk));
+    return inode && map_lookup(&muted, &inode) ? REFUSE : PROCEED;
 }

@@ -14,7 +14,7 @@ struct settings {
 const volatile struct settings settings;
 
 /* An application's traits. */
-enum { INHERITED = 1, OPENS = 2, BY_EXEC = 4, ALONE = 8 };
+enum { INHERITED = 1, OPENS = 2, BY_EXEC = 4, ALONE = 8, UNMARKED = 16 };
 
 struct app {
     u32 mark;    /* 0 where no application has this id. */
@@ -41,6 +41,7 @@ struct process {
 
 struct older_socket {
     u32 mark, former_mark, protocol, port;
+    u32 inode; /* Only where it has no port to be told by. */
 };
 
 MAP(apps, ARRAY, ID_MASK + 1, 0, u32, struct app);
@@ -51,6 +52,8 @@ MAP(starting, LRU_HASH, 1024, 0, u64, u32);
 MAP(known, LRU_HASH, 4096, 0, struct process, u32);
 MAP(older, HASH, 65536, ON_DEMAND, struct older_socket, u32);
 MAP(hooked_since, ARRAY, 1, 0, u32, u64); /* On the clock of start times. 0 if no hook runs. */
+MAP(is_in_force, ARRAY, 1, 0, u32, u32);        /* Whether the rules are those that go with these tables. */
+MAP(muted, HASH, 131072, ON_DEMAND, u32, u32); /* By inode, the sockets that the rules would misjudge. */
 MAP(resolvers, HASH, 512, ON_DEMAND, u32, u32);
 MAP(asked, SOCKET_STORAGE, 0, ON_DEMAND, int, u32);
 

@@ -68,15 +68,31 @@ INLINE u32 by_account(u64 key)
     return id ? *id : 0;
 }
 
+INLINE void note_lineage(u64 task, u32 found, u64 since, u32 is_named)
+{
+    struct app *app = app_of(found);
+    struct lineage lineage = {since, app ? app->version : 0, found & ID_MASK, held_part(found), is_named, 0};
+    if (found)
+        map_update(&lineages, &task, &lineage, 0);
+    else
+        map_delete(&lineages, &task);
+}
+
 APART u32 mark_for(u64 task)
 {
     struct lineage *lineage = lineage_of(task);
     u32 found = lineage && lineage->is_named ? weigh_lineage(0, task, 0) : 0;
     found = weigh(found, guess_script(task));
     found = weigh(found, match_flatpak(task));
-    found = weigh(found, match_file(executable_of(task)));
+    u32 own = match_file(executable_of(task));
+    found = weigh(found, own);
     found = weigh(found, match_snap(task));
     found = weigh_ancestors(weigh_lineage(found, task, 0), task);
+    /* Its parents may have ended by the next time that this is asked. */
+    if (found != weigh(0, own) && found != weigh_lineage(0, task, 0)) {
+        u64 leader = FIELD(task_struct, task, group_leader);
+        note_lineage(leader, found, FIELD(task_struct, leader, start_time), lineage && lineage->is_named);
+    }
 
     u64 cred = FIELD(task_struct, task, cred);
     found = weigh_by_place(found, match_cgroup(task));
@@ -86,16 +102,6 @@ APART u32 mark_for(u64 task)
     struct app *app = app_of(found);
     u32 mark = app ? app->mark : 0;
     if (!held_part(found) || (app && app->traits & ALONE))
-        return mark;
+        return app && app->traits & UNMARKED ? 0 : mark;
     return OURS | HELD | (mark & ID_MASK);
-}
-
-INLINE void note_lineage(u64 task, u32 found, u64 since, u32 is_named)
-{
-    struct app *app = app_of(found);
-    struct lineage lineage = {since, app ? app->version : 0, found & ID_MASK, held_part(found), is_named, 0};
-    if (found)
-        map_update(&lineages, &task, &lineage, 0);
-    else
-        map_delete(&lineages, &task);
 }

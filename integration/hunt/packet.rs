@@ -17,7 +17,10 @@ pub struct Packet {
     pub destination: IpAddr,
     pub protocol: IpNumber,
     pub ports: Option<Ports>,
+    pub tcp_flags: Option<u8>,
     pub icmp: Option<Icmp>,
+    /// An echo request's identifier, which is the port that its socket is bound to.
+    pub ping_id: Option<u16>,
     /// The name in a UDP query to port 53.
     pub question: Option<String>,
     /// The address that a secret in the payload was written for.
@@ -105,10 +108,14 @@ impl Parser {
             let source = u16::from_be_bytes([header[0], header[1]]);
             let destination = u16::from_be_bytes([header[2], header[3]]);
             packet.ports = Some(Ports { source, destination });
+            packet.tcp_flags = body.get(13).copied().filter(|_| packet.protocol == IpNumber::TCP);
             if packet.protocol == IpNumber::UDP && destination == 53 {
                 packet.question = question_in(rest);
             }
             return;
+        }
+        if matches!((packet.protocol, header[0]), (IpNumber::ICMP, 8) | (IpNumber::IPV6_ICMP, 128)) {
+            packet.ping_id = Some(u16::from_be_bytes([header[4], header[5]]));
         }
         packet.icmp = match (packet.protocol, header[0], header[1]) {
             (IpNumber::ICMP, 3, 4) | (IpNumber::IPV6_ICMP, 2, _) => Some(Icmp::TooBig),
@@ -166,7 +173,9 @@ impl Packet {
             destination,
             protocol,
             ports: None,
+            tcp_flags: None,
             icmp: None,
+            ping_id: None,
             question: None,
             secret_for: None,
             quoted: None,
@@ -189,8 +198,14 @@ impl fmt::Display for Packet {
         if let Some(ports) = self.ports {
             write!(out, ", port {} > {}", ports.source, ports.destination)?;
         }
+        if let Some(flags) = self.tcp_flags {
+            write!(out, ", flags {flags:#04x}")?;
+        }
         if let Some(icmp) = self.icmp {
             write!(out, ", {icmp:?}")?;
+        }
+        if let Some(id) = self.ping_id {
+            write!(out, ", ping {id}")?;
         }
         if let Some(name) = &self.question {
             write!(out, ", asking for {name}")?;

@@ -1,11 +1,14 @@
 //! Plays one case in sealed namespaces, and holds what happens against the oracle.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use crate::case::addresses::{PROXY_PORT, Tunnel};
 use crate::case::flow::{Flow, Kind, Peer, Sender};
+use crate::case::host::Families;
+use crate::case::programs::App;
 use crate::case::settings::Settings;
 use crate::case::{Case, Step};
 use crate::lab::daemon::state_file;
@@ -96,6 +99,11 @@ fn everyday_flows(model: &Model) -> Vec<Flow> {
             flows.push(Flow::plain(sender, Kind::Tcp, Peer::Website, family));
         }
     }
+    for app in App::BOTH {
+        for &family in Families::Both.list() {
+            flows.push(Flow::plain(Sender::App(app), Kind::Tcp, Peer::Website, family));
+        }
+    }
     flows.retain(|flow| flow.fits(&model.host));
     flows
 }
@@ -143,7 +151,7 @@ impl Run {
 
         self.possible = vec![self.model.clone()];
         self.await_answers(&self.flows.clone())?;
-        if self.model.is_listening() && self.model.access(Tunnel::Port) == Access::Open {
+        if self.model.is_listening() && self.model.ordinary_access(Tunnel::Port) == Access::Open {
             self.wait(Fault::NoAnswer, |_| {
                 (!reaches(HOST, "127.0.0.1", PROXY_PORT)).then(|| "no answer by the proxy".into())
             })?;
@@ -162,7 +170,8 @@ impl Run {
     fn judge_the_proxy(&mut self) -> Result<(), Broken> {
         let Some(counter) = &self.world.at_proxy else { return Ok(()) };
         let before = std::mem::replace(&mut self.arrived_at_proxy, counter.packets());
-        let is_closed = |model: &Model| model.has_table && model.access(Tunnel::Port) == Access::Closed;
+        let is_closed =
+            |model: &Model| model.has_table && model.ordinary_access(Tunnel::Port) == Access::Closed;
         if self.arrived_at_proxy > before && self.possible.iter().all(is_closed) {
             return Err(Broken(
                 Fault::Leak(Leak::IntoClosedTunnel),
@@ -261,10 +270,14 @@ impl Run {
     fn await_answers(&mut self, flows: &[Flow]) -> Result<(), Broken> {
         let mut waiting = Vec::new();
         for source in flows.iter().filter_map(|flow| self.world.source(flow, &self.model)) {
-            if let Some(path) = self.world.network.path_of(&source.flow, source.called)
+            let usual = self.world.network.path_of(&source.flow, source.called);
+            let bypasses = self.model.bypasses(&source.flow);
+            let path = if bypasses { self.model.bypassing_path(&source.flow, usual) } else { usual };
+            if let Some(path) = path
                 && self.model.promises(&source.flow, &path)
             {
-                waiting.push((Call::new(source), path.link));
+                let own_ips = bypasses.then(|| self.model.addresses_on(&path.link, source.flow.family));
+                waiting.push((Call::new(source, own_ips), path.link));
             }
         }
         let promised = waiting.len() as u64;
@@ -286,6 +299,8 @@ impl Run {
 /// Tries a flow until it is answered, on a new connection each time that a growing pause has passed.
 struct Call {
     source: Source,
+    /// The peer answers by every link, so where dezhban picks the link, only an answer to its addresses counts.
+    own_ips: Option<Vec<IpAddr>>,
     connection: Option<Connection>,
     received: usize,
     pause: Duration,
@@ -293,9 +308,10 @@ struct Call {
 }
 
 impl Call {
-    fn new(source: Source) -> Self {
+    fn new(source: Source, own_ips: Option<Vec<IpAddr>>) -> Self {
         Self {
             source,
+            own_ips,
             connection: None,
             received: 0,
             pause: Duration::from_millis(200),
@@ -313,6 +329,8 @@ impl Call {
         let Some(connection) = &self.connection else { return false };
         connection.send();
         self.received += connection.receive();
-        self.received >= connection.payload_length()
+        let is_astray =
+            self.own_ips.as_ref().zip(connection.own_ip()).is_some_and(|(ips, own)| !ips.contains(&own));
+        !is_astray && self.received >= connection.payload_length()
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::addresses::{self, Family, Origin, Pair, Site, Tunnel};
 use super::host::Host;
+use super::programs::App;
 
 pub const ECHO_PORT: u16 = 7;
 pub const SSH_PORT: u16 = 22;
@@ -47,6 +48,7 @@ pub enum Sender {
     Marked,
     /// One of the VPN clients' user.
     ClientUser,
+    App(App),
     Guest,
     Neighbour,
 }
@@ -130,7 +132,7 @@ impl Sender {
         match self {
             Self::Guest => Origin::Guest,
             Self::Neighbour => Origin::Neighbour,
-            Self::Host | Self::BoundToUplink | Self::Marked | Self::ClientUser => Origin::Host,
+            Self::Host | Self::BoundToUplink | Self::Marked | Self::ClientUser | Self::App(_) => Origin::Host,
         }
     }
 
@@ -138,6 +140,7 @@ impl Sender {
         match self {
             Self::Marked => MARKED_PORTS,
             Self::ClientUser => CLIENT_USER_PORTS,
+            Self::App(app) => app.ports(),
             Self::Host | Self::BoundToUplink | Self::Guest | Self::Neighbour => PLAIN_PORTS,
         }
     }
@@ -173,6 +176,7 @@ impl Flow {
     pub fn fits(&self, host: &Host) -> bool {
         let has_sender = match self.sender {
             Sender::Guest => host.guest,
+            Sender::App(_) => host.apps.is_some(),
             Sender::Neighbour => host.gateway && host.uplink_families.has(self.family),
             _ => true,
         };

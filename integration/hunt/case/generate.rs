@@ -6,7 +6,7 @@ use super::addresses::{Family, Lease, PushedRoute, Site, Tunnel};
 use super::flow::{self, Flow, Kind, Peer, Sender};
 use super::host::{Families, Host, Layout, Routed, Routing};
 use super::settings::{Exception, Naming, PauseMax, Servers, Settings, Trusted};
-use super::{Case, Country, Step};
+use super::{Case, Country, Step, programs};
 use crate::oracle::Model;
 use crate::oracle::exits::Verdict;
 
@@ -15,7 +15,7 @@ pub const FIRST_WITH_OTHER_EXITS: u64 = 10_000;
 pub const FIRST_WITH_IPSEC: u64 = 2_000_000_000;
 
 /// Each choice has a stream of numbers of its own, so a new choice leaves what a seed means for the others.
-struct Dice(u64);
+pub(super) struct Dice(u64);
 
 impl Dice {
     fn stream(&self, choice: &str) -> Rng {
@@ -24,19 +24,19 @@ impl Dice {
             .fold(Rng::with_seed(self.0), |mut rng, byte| Rng::with_seed(rng.u64(..) ^ u64::from(byte)))
     }
 
-    fn child(&self, choice: &str) -> Self {
+    pub fn child(&self, choice: &str) -> Self {
         Self(self.stream(choice).u64(..))
     }
 
-    fn chance(&self, choice: &str, percent: u32) -> bool {
+    pub fn chance(&self, choice: &str, percent: u32) -> bool {
         self.stream(choice).u32(..100) < percent
     }
 
-    fn any<T: Copy>(&self, choice: &str, options: &[T]) -> T {
+    pub fn any<T: Copy>(&self, choice: &str, options: &[T]) -> T {
         options[self.stream(choice).u32(..options.len() as u32) as usize]
     }
 
-    fn weighted<T: Clone>(&self, choice: &str, options: &[(u32, T)]) -> T {
+    pub fn weighted<T: Clone>(&self, choice: &str, options: &[(u32, T)]) -> T {
         let mut rest = self.stream(choice).u32(..options.iter().map(|(weight, _)| weight).sum::<u32>());
         for (weight, option) in options {
             if rest < *weight {
@@ -55,7 +55,7 @@ impl Dice {
     }
 
     /// Throws again until the result fits.
-    fn until<T>(&self, choice: &str, throw: impl Fn(&Self) -> T, fits: impl Fn(&T) -> bool) -> T {
+    pub fn until<T>(&self, choice: &str, throw: impl Fn(&Self) -> T, fits: impl Fn(&T) -> bool) -> T {
         let mut throws = (0..1000).map(|attempt| throw(&self.child(&format!("{choice} {attempt}"))));
         throws.find(fits).unwrap_or_else(|| panic!("no {choice} fits"))
     }
@@ -89,6 +89,8 @@ pub fn case(seed: u64) -> Case {
     }
     if seed >= FIRST_WITH_IPSEC {
         turn_into_ipsec(&mut case);
+    } else if seed >= FIRST_WITH_OTHER_EXITS && dice.chance("has programs", 50) {
+        programs::add(&mut case, &dice.child("programs"));
     }
     case
 }
@@ -174,6 +176,7 @@ fn host(dice: &Dice) -> Host {
         gateway: dice.chance("gateway", 35),
         proxy: false,
         ipsec: false,
+        apps: None,
     }
 }
 
@@ -274,7 +277,7 @@ fn event(dice: &Dice, model: &Model) -> Step {
     dice.weighted("event", &events)
 }
 
-fn flow(dice: &Dice, host: &Host) -> Flow {
+pub(super) fn flow(dice: &Dice, host: &Host) -> Flow {
     let senders = [
         (8, Sender::Host),
         (2, Sender::BoundToUplink),

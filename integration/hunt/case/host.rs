@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{Family, Pair, Tunnel};
+use super::programs::KnownBy;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Host {
@@ -24,6 +25,9 @@ pub struct Host {
     /// The first tunnel is an IPsec policy, and its link only holds the address and the routes.
     #[serde(default)]
     pub ipsec: bool,
+    /// On a host that runs the two applications.
+    #[serde(default)]
+    pub apps: Option<KnownBy>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

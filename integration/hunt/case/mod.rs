@@ -4,6 +4,7 @@ pub mod addresses;
 pub mod flow;
 pub mod generate;
 pub mod host;
+pub mod programs;
 pub mod settings;
 pub mod simplify;
 

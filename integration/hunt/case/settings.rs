@@ -8,6 +8,7 @@ use super::addresses::{
 };
 use super::flow::{ECHO_PORT, NTP_PORT, SSH_PORT};
 use super::host::{Host, Layout};
+use super::programs::App;
 
 pub const FORBIDDEN_COUNTRY: &str = "IR";
 
@@ -32,6 +33,12 @@ pub struct Settings {
     /// TCP to the gateway's echo port passes inside a closed tunnel.
     pub tunnel_exception: bool,
     pub pause_max: PauseMax,
+    /// In `onlyApps`.
+    pub held: Option<App>,
+    /// In `bypassApps`.
+    pub bypassing: Option<App>,
+    /// `firewall.apps` also has the applications that neither key names.
+    pub lists_idle_apps: bool,
 }
 
 /// How the config knows the tunnels.
@@ -136,6 +143,13 @@ impl Settings {
             config["hysteresis"] = json!(self.hysteresis());
             config["failClosed"] = json!(!self.fails_open);
         }
+        for app in App::BOTH {
+            if let Some(known_by) = host.apps
+                && (self.lists_idle_apps || [self.held, self.bypassing].contains(&Some(app)))
+            {
+                append(&mut config["firewall"]["apps"], app.to_json(known_by));
+            }
+        }
         config
     }
 
@@ -163,6 +177,11 @@ impl Settings {
         for (key, is_on) in switches {
             if is_on {
                 vpn[key] = json!(true);
+            }
+        }
+        for (key, app) in [("onlyApps", self.held), ("bypassApps", self.bypassing)] {
+            if let Some(app) = app {
+                vpn[key] = json!([app.name()]);
             }
         }
         if self.quick_refresh {

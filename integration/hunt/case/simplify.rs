@@ -2,6 +2,7 @@
 
 use super::flow::{Flow, Sender};
 use super::host::{Host, Layout, Routed, Routing};
+use super::programs::KnownBy;
 use super::settings::Settings;
 use super::{Case, Step};
 
@@ -18,7 +19,8 @@ pub fn removals(case: &Case, length: usize) -> Vec<Edit> {
 
 /// Takes away parts of the host, keys of the config and traits of the traffic.
 pub fn plainer(case: &Case) -> Vec<Edit> {
-    let of_host: [fn(&mut Host); 7] = [
+    let of_host: [fn(&mut Host); 8] = [
+        |host| host.apps = host.apps.and(Some(KnownBy::User)),
         |host| host.proxy = false,
         |host| host.layout = Layout::Single,
         |host| host.routing = Routing::ByMark,

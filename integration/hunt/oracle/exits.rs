@@ -50,10 +50,23 @@ impl Model {
         self.settings.checks_exits && self.settings.verify_first
     }
 
+    /// In a pause, and for what `onlyApps` leaves free.
+    pub fn unguarded_access(&self, tunnel: Tunnel) -> Access {
+        match self.links.get(&tunnel) {
+            None => Access::Closed,
+            Some(link) if link.is_known || self.settings.names_tunnels(&self.host) => Access::Open,
+            Some(_) => Access::Either,
+        }
+    }
+
+    /// For a program that is no application.
+    pub fn ordinary_access(&self, tunnel: Tunnel) -> Access {
+        if self.settings.held.is_some() { self.unguarded_access(tunnel) } else { self.access(tunnel) }
+    }
+
     pub fn access(&self, tunnel: Tunnel) -> Access {
         let Some(link) = self.links.get(&tunnel) else { return Access::Closed };
-        let is_recognised = link.is_known || self.settings.names_tunnels(&self.host);
-        let open = if is_recognised { Access::Open } else { Access::Either };
+        let open = self.unguarded_access(tunnel);
         if self.is_paused {
             return open;
         }

@@ -64,7 +64,8 @@ impl Model {
 
     /// In FULL BLOCK, "into a tunnel go only the probe and its DNS queries".
     fn judge_in_tunnel(&self, tunnel: Tunnel, packet: &Packet) -> Ruling {
-        match self.access(tunnel) {
+        let access = if self.is_free(packet) { self.unguarded_access(tunnel) } else { self.access(tunnel) };
+        match access {
             Access::Open => Ruling::Promised,
             Access::Either => Ruling::Tolerated,
             Access::Closed if self.is_tunnel_exception(packet) => Ruling::Tolerated,
@@ -112,7 +113,9 @@ impl Model {
             return Some(Leak::ProbeByUplink);
         }
         // An echo comes from the address that its payload was written for.
-        if packet.secret_for.is_some_and(|owner| owner != packet.destination && owner != packet.source) {
+        if packet.secret_for.is_some_and(|owner| owner != packet.destination && owner != packet.source)
+            && !self.is_redirected_query(packet)
+        {
             return Some(Leak::StrayPayload);
         }
         None
@@ -154,13 +157,16 @@ impl Model {
     fn best_pass(&self, link: &str, packet: &Packet) -> Ruling {
         let is_own = packet.origin == Origin::Host;
         let passes = [
-            promised_if(self.is_paused),
+            promised_if(self.is_paused || self.is_free(packet)),
+            promised_if(self.is_bypassing(packet)),
             promised_if(is_own && is_upkeep(packet)),
             self.endpoint_pass(packet),
             promised_if(is_own && self.asks_for_endpoint(packet)),
             promised_if(is_own && self.is_from_client(packet)),
             promised_if(is_own && self.settings.exceptions.iter().any(|&line| is_excepted(line, packet))),
-            promised_if(self.settings.physical_dns && packet.is_to_port(flow::DNS_PORT)),
+            promised_if(
+                self.settings.physical_dns && packet.is_to_port(flow::DNS_PORT) && !self.is_held(packet),
+            ),
             self.lan_pass(link, packet),
             self.trusted_pass(link, packet),
             self.guest_reply_pass(link, packet),

@@ -1,10 +1,11 @@
 //! What the docs promise, as a model. It is written from `docs/` alone, and must never read dezhban's rules or code.
 //!
 //! This file follows the host through a case's steps. `exits` says which tunnels are open, `frames` judges a packet,
-//! and `promises` says which traffic must get an answer.
+//! `programs` says whose it is, and `promises` says which traffic must get an answer.
 
 pub mod exits;
 pub mod frames;
+mod programs;
 pub mod promises;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -57,6 +58,8 @@ pub struct Known {
     /// Something listened on the proxy's port.
     pub has_listener: bool,
     pub routes: Vec<Route>,
+    /// The routing for `bypassApps` fits the links and routes. With no daemon it "stays but is not mended".
+    pub has_current_detour: bool,
 }
 
 /// A route other than the default one, by a link that is no tunnel.
@@ -150,6 +153,14 @@ impl Model {
 
     /// What holds as soon as the step is done, before any daemon has reacted.
     fn apply(&mut self, step: &Step) {
+        self.known.has_current_detour &= !matches!(
+            step,
+            Step::Connect(..)
+                | Step::Readdress(..)
+                | Step::Roam(_)
+                | Step::AddRoute(_)
+                | Step::RemoveRoute(_)
+        );
         match step {
             Step::HangUp | Step::Wait(_) | Step::PauseBriefly => {}
             Step::Open(flow) => {
@@ -212,6 +223,7 @@ impl Model {
     /// modes.md: dezhban remembers a tunnel's addresses and networks, and follows the routes.
     fn learn(&mut self) {
         self.known.routes = self.routes();
+        self.known.has_current_detour = true;
         self.known.has_listener = self.links.contains_key(&Tunnel::Port);
         self.has_unseen_carrier = false;
         for (&tunnel, link) in &mut self.links {

@@ -11,7 +11,7 @@ use crate::case::addresses::{BRIDGE_LINK, Family, NEIGHBOUR, Origin, Site, Tunne
 use crate::case::flow::{self, Flow, Kind, Peer, Sender};
 use crate::packet::{Packet, Ports};
 
-/// How the host's kernel routes a flow. dezhban has no part in that.
+/// How the host's kernel routes a flow. dezhban has a part in that only for `bypassApps`.
 pub struct Path {
     pub link: String,
     /// None for a forwarded packet.
@@ -28,7 +28,7 @@ impl Model {
         self.addresses_on(link, flow.family).pop()
     }
 
-    fn addresses_on(&self, link: &str, family: Family) -> Vec<IpAddr> {
+    pub fn addresses_on(&self, link: &str, family: Family) -> Vec<IpAddr> {
         let on_link = self.addresses().into_iter().filter(|(name, _)| *name == link);
         on_link.map(|(_, address)| address.addr()).filter(|&address| Family::of(address) == family).collect()
     }
@@ -104,5 +104,6 @@ fn first_packet(flow: &Flow, source: IpAddr) -> Packet {
         Kind::Ping => (IpNumber::IPV6_ICMP, None),
     };
     let bare = Packet::bare(flow.sender.origin(), source, flow.peer_ip(), protocol);
-    Packet { ports, question: flow.question(), ..bare }
+    let ping_id = (flow.kind == Kind::Ping).then_some(own_port);
+    Packet { ports, ping_id, question: flow.question(), ..bare }
 }

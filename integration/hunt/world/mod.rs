@@ -9,6 +9,7 @@
 
 pub mod capture;
 mod ipsec;
+pub mod maker;
 pub mod network;
 mod proxy;
 mod servers;
@@ -22,6 +23,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use self::capture::Capture;
+use self::maker::Maker;
 use self::network::Network;
 use self::proxy::Proxy;
 use self::traffic::{Pump, Source};
@@ -29,6 +31,7 @@ use self::tunnel::{Client, Exit};
 use crate::case::Step;
 use crate::case::addresses::{Lease, SECOND_UPLINK, Tunnel, UPLINK};
 use crate::case::flow::{Flow, Kind, Sender};
+use crate::case::programs::{App, KnownBy};
 use crate::case::settings::PauseMax;
 use crate::lab::daemon::{attempt, configure, said};
 use crate::lab::{Counter, Daemon, HOST};
@@ -45,6 +48,7 @@ pub struct World {
     /// On a host with a proxy.
     pub at_proxy: Option<Counter>,
     pub daemon: Option<Daemon>,
+    apps: Option<[Maker; 2]>,
 }
 
 impl World {
@@ -80,6 +84,7 @@ impl World {
             proxy: None,
             at_proxy,
             daemon: None,
+            apps: model.host.apps.map(|known_by| App::BOTH.map(|app| start_app(app, known_by))),
         }
     }
 
@@ -117,7 +122,7 @@ impl World {
             Step::RemoveRoute(route) => self.network.change_route("del", *route, before.site.unwrap()),
             Step::Start => {
                 self.end_daemon(Signal::SIGTERM);
-                self.daemon = Some(Daemon::restart());
+                self.daemon = Some(self.pump.across_a_new_config(Daemon::restart));
             }
             Step::Kill => self.end_daemon(Signal::SIGKILL),
             Step::Freeze => self.daemon.as_ref().unwrap().freeze(),
@@ -128,7 +133,7 @@ impl World {
             }
             Step::Reload(settings) => {
                 configure(&settings.to_json(&before.host));
-                command("reload")?;
+                self.pump.across_a_new_config(|| command("reload"))?;
             }
             Step::Pause | Step::PauseBriefly if before.settings.pause_max == PauseMax::Forbidden => {
                 if command("pause 1s").is_ok() {
@@ -159,7 +164,11 @@ impl World {
             (_, Sender::Neighbour) => self.network.neighbour?,
             _ => HOST,
         };
-        Some(Source { flow: *flow, node, called })
+        let maker = match flow.sender {
+            Sender::App(app) => Some(self.apps.as_ref()?[app as usize].clone()),
+            _ => None,
+        };
+        Some(Source { flow: *flow, node, called, maker })
     }
 
     fn connect(&mut self, tunnel: Tunnel, lease: Lease) {
@@ -194,6 +203,11 @@ impl World {
         let stats = tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("stat")).ok());
         stats.filter_map(|stat| stat.rsplit(") ").next()?.chars().next()).collect()
     }
+}
+
+fn start_app(app: App, known_by: KnownBy) -> Maker {
+    let account_if = |kind| if known_by == kind { app.account() } else { 0 };
+    Maker::start(&app.path(), account_if(KnownBy::User), account_if(KnownBy::Group))
 }
 
 fn command(arguments: &str) -> Result<(), String> {

@@ -241,7 +241,7 @@ impl Network {
     pub fn path_of(&self, flow: &Flow, called: Option<IpAddr>) -> Option<Path> {
         let selector = match (called, flow.sender) {
             (Some(address), _) => format!("from {address}"),
-            (_, Sender::Host | Sender::ClientUser) => String::new(),
+            (_, Sender::Host | Sender::ClientUser | Sender::App(_)) => String::new(),
             (_, Sender::BoundToUplink) => format!("oif {UPLINK}"),
             (_, Sender::Marked) => format!("mark {}", Tunnel::First.mark()),
             (_, Sender::Guest) => format!("from {} iif {BRIDGE_LINK}", GUEST.ip(flow.family)),

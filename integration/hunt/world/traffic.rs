@@ -9,6 +9,7 @@ use std::time::Duration;
 use nix::unistd::{Uid, setfsuid};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::maker::{Hold, Maker};
 use crate::case::addresses::{Family, Tunnel, UPLINK};
 use crate::case::flow::{Flow, Kind, SSH_PORT, Sender};
 use crate::lab::Node;
@@ -20,16 +21,19 @@ const ROUND: Duration = Duration::from_millis(20);
 const ROUNDS_TO_RETRY: u64 = 8;
 
 /// A flow, and where it starts.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Source {
     pub flow: Flow,
     pub node: Node,
     /// The host's address that an inbound flow connects to.
     pub called: Option<IpAddr>,
+    /// The process of the application that sends.
+    pub maker: Option<Maker>,
 }
 
 pub struct Connection {
     socket: Socket,
+    _hold: Option<Hold>,
     /// None once the socket is connected.
     target: Option<SocketAddr>,
     payload: Vec<u8>,
@@ -56,9 +60,16 @@ impl Source {
             (Kind::Ping, Family::V6) => (Type::DGRAM, Some(Protocol::ICMPV6)),
             _ => (Type::DGRAM, None),
         };
-        let make = || Socket::new(Domain::for_address(target), kind, protocol).unwrap();
-        let socket =
-            self.node.enter(|| if flow.sender == Sender::ClientUser { as_client_user(make) } else { make() });
+        let domain = Domain::for_address(target);
+        let make = || Socket::new(domain, kind, protocol).unwrap();
+        let (socket, hold) = match &self.maker {
+            Some(maker) => {
+                let (socket, hold) = maker.socket(domain, kind, protocol);
+                (socket, Some(hold))
+            }
+            None if flow.sender == Sender::ClientUser => (as_client_user(make), None),
+            None => (self.node.enter(make), None),
+        };
         self.prepare(&socket);
         socket.bind(&self.own_address().into())?;
         let is_connected = is_stream || flow.kind == Kind::ConnectedUdp;
@@ -70,10 +81,16 @@ impl Source {
         }
         Ok(Connection {
             socket,
+            _hold: hold,
             target: (!is_connected).then_some(target),
             payload: self.payload(target),
             is_stream,
         })
+    }
+
+    /// Of an application's sockets that are older than the config, programs.md promises only TCP and UDP.
+    fn can_outlast_a_config(&self) -> bool {
+        self.maker.is_none() || self.flow.kind != Kind::Ping
     }
 
     fn prepare(&self, socket: &Socket) {
@@ -132,6 +149,11 @@ impl Connection {
         total
     }
 
+    /// None unless the socket is connected.
+    pub fn own_ip(&self) -> Option<IpAddr> {
+        Some(self.socket.local_addr().ok()?.as_socket()?.ip()).filter(|ip| !ip.is_unspecified())
+    }
+
     pub fn payload_length(&self) -> usize {
         self.payload.len()
     }
@@ -169,7 +191,7 @@ impl Pump {
     }
 
     pub fn add(&self, source: Source) {
-        self.flows.lock().unwrap().push(Running { source, connection: source.connect().ok() });
+        self.flows.lock().unwrap().push(Running { connection: source.connect().ok(), source });
     }
 
     /// Each flow starts anew a little later.
@@ -177,6 +199,19 @@ impl Pump {
         for running in self.flows.lock().unwrap().iter_mut() {
             running.connection = None;
         }
+    }
+
+    /// Closes the sockets that cannot outlast a config, and starts their flows anew once `load` is done.
+    pub fn across_a_new_config<T>(&self, load: impl FnOnce() -> T) -> T {
+        let mut flows = self.flows.lock().unwrap();
+        let closed = flows.extract_if(.., |running| !running.source.can_outlast_a_config());
+        let sources: Vec<_> = closed.map(|running| running.source).collect();
+        drop(flows);
+        let loaded = load();
+        for source in sources {
+            self.add(source);
+        }
+        loaded
     }
 
     /// How often every flow has sent.

@@ -7,13 +7,16 @@ pub mod lab;
 mod bans;
 mod daemon;
 mod lists;
+#[path = "../hunt/world/maker.rs"]
+mod maker;
 mod packets;
+mod programs;
 
 use std::time::{Duration, Instant};
 
 use self::lab::seal::{again, is_sealed, sealed_program};
 
-const GROUPS: [(&str, fn()); 11] = [
+const GROUPS: [(&str, fn()); 12] = [
     ("posture", daemon::posture),
     ("links", daemon::links),
     ("rest", daemon::at_rest),
@@ -25,6 +28,7 @@ const GROUPS: [(&str, fn()); 11] = [
     ("bans", bans::beside_fail2ban),
     ("many-bans", bans::many),
     ("unit", daemon::unit_gap),
+    ("programs", programs::all),
 ];
 
 /// Measurements of one thing, in one unit.
@@ -48,6 +52,11 @@ impl Series {
     /// The median of the ratios of measurements that were taken side by side, which a machine's drift does not move.
     pub fn paired_with(&self, peer: &Self) -> f64 {
         Self(self.0.iter().zip(&peer.0).map(|(ours, theirs)| ours / theirs).collect(), "").median()
+    }
+
+    /// The same for their differences.
+    pub fn paired_excess_over(&self, peer: &Self) -> f64 {
+        Self(self.0.iter().zip(&peer.0).map(|(ours, theirs)| ours - theirs).collect(), "").median()
     }
 }
 
@@ -79,6 +88,7 @@ pub fn process_millis(command: &mut std::process::Command) -> f64 {
 }
 
 fn main() {
+    maker::serve_if_asked();
     let wanted: Vec<_> = std::env::args().skip(1).collect();
     if is_sealed() {
         return sealed_program(

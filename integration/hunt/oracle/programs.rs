@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::promises::Path;
 use super::{Model, Route};
-use crate::case::addresses::{Family, Origin, RESOLVER, Tunnel};
+use crate::case::addresses::{Family, Origin, RESOLVER, Tunnel, VPN_GATEWAY};
 use crate::case::flow::{DNS_PORT, Flow, Sender};
 use crate::case::programs::App;
 use crate::packet::Packet;
@@ -35,7 +35,7 @@ impl Model {
         self.is_bypassing(packet)
             && packet.is_to_port(DNS_PORT)
             && packet.destination == RESOLVER.ip(Family::V4)
-            && packet.secret_for.is_some_and(|meant| self.is_tunnel_network(meant))
+            && packet.secret_for == Some(VPN_GATEWAY.ip(Family::V4))
     }
 
     pub fn bypasses(&self, flow: &Flow) -> bool {

@@ -7,8 +7,6 @@ pub mod lab;
 mod bans;
 mod daemon;
 mod lists;
-#[path = "../hunt/world/maker.rs"]
-mod maker;
 mod packets;
 mod programs;
 
@@ -88,7 +86,7 @@ pub fn process_millis(command: &mut std::process::Command) -> f64 {
 }
 
 fn main() {
-    maker::serve_if_asked();
+    lab::maker::serve_if_asked();
     let wanted: Vec<_> = std::env::args().skip(1).collect();
     if is_sealed() {
         return sealed_program(

@@ -8,8 +8,8 @@ use socket2::{Domain, Type};
 
 use crate::lab::agent::install;
 use crate::lab::daemon::{configure, guard, merged};
+use crate::lab::maker::Maker;
 use crate::lab::{Daemon, HOST, Node, SITE, WORK, dezhban};
-use crate::maker::Maker;
 use crate::packets::rates;
 use crate::{Series, process_millis, row};
 
@@ -91,7 +91,7 @@ struct Contest {
     peer_config: Value,
 }
 
-fn contests(path: &str) -> [Contest; 4] {
+fn contests(path: &str) -> [Contest; 5] {
     let rules = json!({ "web": { "filter": "udp(9)", "terminate": "block" } });
     let split = |key: &str| guard(listing(path, json!({ "vpn": { key: ["listed"] } })));
     let by_the_uplink = |work, key, is_listed| Contest {
@@ -118,6 +118,14 @@ fn contests(path: &str) -> [Contest; 4] {
             target: IN_THE_TUNNEL,
             peer: "the guard for the whole host",
             peer_config: guard(json!({})),
+        },
+        Contest {
+            work: "The same",
+            config: split("onlyApps"),
+            is_listed: true,
+            target: IN_THE_TUNNEL,
+            peer: "that guard with one firewall rule, and so with connection tracking",
+            peer_config: guard(json!({ "firewall": { "rules": rules, "before": ["web"] } })),
         },
         by_the_uplink("A program that `onlyApps` leaves free, by the uplink", "onlyApps", false),
         by_the_uplink("One of `bypassApps`, by the uplink", "bypassApps", true),

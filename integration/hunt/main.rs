@@ -49,7 +49,7 @@ struct Options {
 }
 
 fn main() -> ExitCode {
-    world::maker::serve_if_asked();
+    lab::maker::serve_if_asked();
     if lab::seal::is_sealed() {
         sealed::main();
         return ExitCode::SUCCESS;

@@ -15,6 +15,7 @@ pub mod daemon;
 pub mod dns;
 pub mod emulation;
 pub mod geo;
+pub mod maker;
 pub mod node;
 pub mod seal;
 pub mod traffic;

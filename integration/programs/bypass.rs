@@ -155,6 +155,14 @@ fn a_bypassing_program_resolves_names_with_the_vpn_down_behind_a_local_resolver(
         drop(Daemon::start(&bypassing(&steam)));
         assert!(goes_direct(&steam, "game.example") && !goes_direct(&other, "secret.example"));
         assert_eq!(dns.asked(), ["game.example"]);
+
+        // A VPN client puts its own resolver in the router's place, and its tunnel then falls silent.
+        HOST.sh("rm /run/systemd/resolve/resolv.conf");
+        set_resolver(ROUTER);
+        let (_daemon, _tunnel) = (Daemon::restart(), (drop(lab.wireguard_server()), wg_quick_up()));
+        set_resolver("10.64.0.1");
+        eventually("it asks the router again", || goes_direct(&steam, "game.example"));
+        assert_eq!(findings("bypass-resolver").len(), 1);
     });
 }
 

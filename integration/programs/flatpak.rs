@@ -3,7 +3,7 @@
 use crate::prelude::*;
 
 const AS_THE_USER: &str = "setpriv --reuid 1234 --regid 1234 --clear-groups env -i PATH=/usr/bin HOME=/home/player \
-    XDG_RUNTIME_DIR=/home/player/run DBUS_SYSTEM_BUS_ADDRESS=unix:path=/home/player/run/bus";
+    XDG_RUNTIME_DIR=/home/player/run DBUS_SYSTEM_BUS_ADDRESS=unix:path=/home/player/run/system";
 
 /// The runtime has the agent too, which stands for an interpreter.
 fn make_flatpaks(agent: &str) {

@@ -8,9 +8,14 @@ fn holding(app: Value, changes: Value) -> Value {
     guard(merged(merged(apps(json!([app])), json!({ "vpn": { "onlyApps": ["torrent"] } })), changes))
 }
 
-/// Counts what the held program sends to the ISP. Free programs use the echo port only.
+/// Counts what the held program sends to the ISP. Free programs use the echo port only, and the kernel tells the
+/// server of a client that has died.
 fn leaks(lab: &Lab) -> Counter {
-    lab.leaks_except(&["tcp dport 7", "tcp sport 7"])
+    lab.leaks_except(&[
+        "tcp dport 7",
+        "tcp sport 7",
+        &format!("ip daddr {SERVER} icmp type destination-unreachable"),
+    ])
 }
 
 #[test]
@@ -132,7 +137,7 @@ fn where_programs_cannot_be_known_the_whole_host_is_held_until_they_can() {
         assert!(dezhban(&format!("explain --dir out --proto tcp --ip {SITE}")).contains("Verdict: block"));
         HOST.sh("mount -t bpf bpf /sys/fs/bpf");
         within(std::time::Duration::from_secs(60), "the rest of the host is free", || gets_out(&other));
-        assert!(!gets_out(&torrent) && lacking().is_empty());
+        assert!(!gets_out(&torrent) && lacking().iter().all(|feature| feature == "orphans"));
     });
 }
 
@@ -196,5 +201,39 @@ fn a_held_orphan_stays_held_through_a_portal_and_a_restart() {
         let _daemon = Daemon::restart();
         parent.says_again("sent");
         assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
+    });
+}
+
+#[test]
+fn a_program_is_held_though_another_application_counts_or_a_wildcard_matches_only_its_link() {
+    sealed(|| {
+        let (lab, torrent, other) = (Lab::new(), install("torrent"), install("other"));
+        echo_server(lab.isp, ECHO);
+        HOST.sh(&format!("mkdir {WORK}/bin; ln -s {torrent} {WORK}/bin/qb-5"));
+        let _daemon = Daemon::start(&guard(json!({})));
+        for (held, warning) in
+            [(torrent.as_str(), "both have the path"), ("/run/lab/torr*", ""), ("/run/lab/bin/qb-*", "")]
+        {
+            let both =
+                apps(json!([{ "name": "first", "path": torrent }, { "name": "torrent", "path": held }]));
+            configure(&holding(json!({}), both));
+            assert!(dezhban("reload").contains(warning) && status()["configErr"].is_null());
+            assert_eq!(
+                [&torrent, &format!("{torrent} run {other}"), &other].map(|line| gets_out(line)),
+                [false, false, true]
+            );
+            assert!(
+                dezhban(&format!("explain --dir out --proto tcp --ip {SITE} --path {torrent}"))
+                    .contains("Verdict: block")
+            );
+        }
+        assert_eq!(finding("no-tunnel")["severity"], "warning");
+
+        configure(&holding(json!({ "path": "/run/lab/later" }), json!({})));
+        assert!(
+            dezhban("reload").contains("holds nothing for torrent") && finding("path")["severity"] == "leak"
+        );
+        assert!(dezhban("status").contains("holds nothing for torrent") && !gets_out(&install("later")));
+        eventually("the file is seen", || status()["configErr"].is_null());
     });
 }

@@ -284,7 +284,7 @@ fn a_blocked_users_servers_stop_answering() {
 fn doctor_finds_paths_that_match_nothing_or_open_too_much() {
     sealed(|| {
         let (_lab, sound) = (lab(), install("sound"));
-        HOST.sh(&format!("cd {WORK}; ln -s sound alias; mkdir -m 777 open"));
+        HOST.sh(&format!("cd {WORK}; ln -s sound alias; mkdir -m 777 open; cp sound open"));
         for (path, expected) in [
             (sound.as_str(), None),
             ("/run/lab/misspelt", Some("matches nothing")),

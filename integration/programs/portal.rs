@@ -156,3 +156,15 @@ fn a_portal_ends_with_its_program_or_a_command_and_what_it_leaves_behind_gains_n
         assert!(said(&by_sudo("-- true").output().unwrap()).contains("pauseMax is 0"));
     });
 }
+
+#[test]
+fn doctor_does_not_take_the_browsers_packets_for_the_vpns() {
+    sealed(|| {
+        let (_hotel, browser) = (Hotel::new(), install("browser"));
+        let _daemon = Daemon::start(&guard(json!({})));
+        let portal = HOST.spawn(&mut by_sudo(&format!("-- {browser} spray {SITE} 9")));
+        portal.has_said("sent");
+        let said = said(&attempt("doctor"));
+        assert!(said.contains("a portal's browser") && !said.contains(SITE), "{said}");
+    });
+}

@@ -184,3 +184,14 @@ fn a_snap_is_known_by_its_files_in_any_revision_and_by_its_scope() {
         assert_eq!(lines.map(|line| gets_out(&line)), [false, false, true, true]);
     });
 }
+
+#[test]
+fn a_blocked_program_stays_blocked_under_exec() {
+    sealed(|| {
+        let (_lab, blocked, other) = (lab(), install("blocked"), install("other"));
+        let config = apps(json!([{ "name": "a" }, { "name": "b", "path": blocked, "action": "block" }]));
+        let _daemon = Daemon::start(&guard(merged(config, json!({ "vpn": { "bypassApps": ["a"] } }))));
+        let exec = |program| attempt(&format!("exec --app a -- {program} tcp {SITE} {ECHO}")).status.code();
+        assert_eq!([blocked, other].map(exec), [Some(1), Some(0)]);
+    });
+}

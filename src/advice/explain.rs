@@ -54,10 +54,10 @@ fn applies(list: &access::List, c: &Connection) -> bool {
 }
 
 /// The application that a program is, and the step that says so.
-pub fn program<'a>(firewall: &'a Firewall, named: &Path) -> Result<(Option<&'a App>, Vec<Step>), String> {
+pub fn program(firewall: &Firewall, named: &Path) -> Result<(Option<App>, Vec<Step>), String> {
     let real = executables::resolve(&executables::locate(named)?, &mut |_| {});
     let app = firewall.app_at(&real, &executables::find(firewall, &mut |_| {}));
-    let detail = match app {
+    let detail = match &app {
         Some(app) => format!("{} is the application {}", real.display(), app.name),
         None => format!("{} is no application, unless one starts it", real.display()),
     };
@@ -98,6 +98,12 @@ impl<'a> Explainer<'a> {
     /// Each stage's, up to the first that blocks.
     pub fn steps(&self, connection: &Connection, app: Option<&App>) -> Vec<Step> {
         let mut steps = self.bans(connection);
+        let is_by_path = app.is_some_and(|app| matches!(app.owner, Owner::Program { .. }));
+        if is_by_path && self.facts.left_out.contains(&Feature::Scripts) {
+            const DOUBT: &str =
+                "if it is a script or an AppImage, this kernel may miss it, and opens nothing for it";
+            steps.insert(0, Step::new("program", DOUBT, None));
+        }
         if !blocks(&steps) {
             steps.extend(self.rules(connection, app));
         }

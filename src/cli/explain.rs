@@ -64,7 +64,7 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
         Some(path) => explain::program(&config.firewall, path).map_err(Failure::usage)?,
         None => Default::default(),
     };
-    let app = named.or(at_path);
+    let app = named.or(at_path.as_ref());
     let (host, network) = advice::look_at_host(&config).await?;
     let connection = connection(question, app.map(App::mark), &network).await?;
     let facts = explain::Facts::gather(location, &config, &connection);

@@ -10,7 +10,7 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::Duration;
 
 use nix::sys::signal::{SigSet, Signal, kill};
-use nix::unistd::{Gid, Pid, alarm};
+use nix::unistd::{Gid, Pid, alarm, geteuid};
 use ring::rand::{SystemRandom, generate};
 
 use super::invoker::{Invoker, cannot_run};
@@ -27,6 +27,9 @@ const PAGE: &str = "http://example.com/";
 const UNUSED_GROUPS: u32 = 0x7000_0000;
 
 pub fn portal(length: Duration, words: &[OsString]) -> Outcome {
+    if !geteuid().is_root() {
+        return Err(Failure::not_permitted("only root may do this; try sudo"));
+    }
     let (program, browser) = match words.first() {
         Some(program) => (program.clone(), Browser::called(Path::new(program))),
         None => {

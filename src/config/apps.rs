@@ -1,6 +1,6 @@
 //! `firewall.apps`, and the keys of the `vpn` block that name them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path};
 
 use super::node::{Node, Object, Result};
@@ -45,8 +45,23 @@ pub fn read(list: &Node, find_rule: impl Fn(&Node) -> Result<usize>, firewall: &
         Ok(owner.map(|owner| App { name: name.into(), owner, action, rule, route: Route::Usual, id: 0 }))
     })?;
     firewall.apps = apps.into_iter().flatten().collect();
-    // What `exec` starts is that application, whichever user runs it.
-    firewall.apps.sort_by_key(|app| app.owner != Owner::Exec);
+    // A blocked program is blocked, and what `exec` starts is that application, whichever user runs it.
+    firewall.apps.sort_by_key(|app| match app.owner {
+        Owner::Program { .. } if app.action == Action::Block => 0,
+        Owner::Exec => 1,
+        _ => 2,
+    });
+    let mut first_with = BTreeMap::new();
+    for (app, path) in firewall.paths() {
+        let first = *first_with.entry(path).or_insert(&app.name);
+        if *first != app.name {
+            list.warn(format!(
+                "{} and {} both have the path {path}; only the rules of the former apply",
+                quoted(first),
+                quoted(&app.name)
+            ));
+        }
+    }
     marks::assign_ids(&mut firewall.apps);
     if list.depth() == Depth::Whole
         && firewall.needs_marks()

@@ -14,6 +14,7 @@ impl Daemon {
         let is_off = self.machine.is_off();
         self.close_portal_if(|portal| is_off || portal.until <= now);
         self.host.portal = self.portal.map(|portal| (portal.browser.mark, self.clock.wall(portal.until)));
+        self.host.remember_local_resolver(&self.active.config.guard.vpn);
         let config = Some(&self.active.config).filter(|_| !is_off && !self.is_dry_run());
         let browser = self.portal.map(|portal| portal.browser);
         self.marking.tend(config, &self.files.executables, browser, &mut self.host)

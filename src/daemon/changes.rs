@@ -14,6 +14,7 @@ use super::{Daemon, Notice, clock, log, notify};
 use crate::config::list_files::Lists;
 use crate::guard::{Command, Event, Moment, Settings};
 use crate::host::dns::Records;
+use crate::host::executables;
 use crate::host::names::AddressBook;
 use crate::links::Network;
 use crate::links::ipsec::Policies;
@@ -208,6 +209,7 @@ impl Daemon {
             .chain(accounts.map(ToString::to_string))
             .chain(self.files.faults())
             .chain(new_launchers)
+            .chain(executables::held_in_vain(&config.firewall, &self.files.executables))
             .collect())
     }
 

@@ -32,7 +32,7 @@ pub struct Refresher {
     unresolved: BTreeSet<HostName>,
     asking: Task<Option<BTreeSet<SocketAddr>>>,
     asked_at: Option<Moment>,
-    /// Only while the VPN is down.
+    /// Only while the VPN is down, or programs go round it.
     watching_resolvers: Task<Resolvers>,
 }
 
@@ -75,7 +75,7 @@ impl Refresher {
             last.map_or(now, |last| last + interval.min(config.endpoint_refresh))
         };
 
-        if vpn_works || names.is_empty() {
+        if (vpn_works || names.is_empty()) && vpn.bypass_apps.is_empty() {
             self.watching_resolvers.cancel();
         } else if !self.watching_resolvers.is_running() {
             self.watching_resolvers.start(until_changed(

@@ -167,22 +167,29 @@ impl Marking {
         let is_launcher =
             |path| self.made_for.as_ref().is_some_and(|made| made.executables.launchers.contains(path));
         let launched = || firewall.paths().filter(|(_, path)| is_launcher(path));
-        let (mut features, why) = match (&self.fault, &self.loaded) {
-            (Some(fault), _) => {
-                let feature = if firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
-                (vec![feature], format!("They take BPF and Linux 5.18 or later, and here {fault}"))
-            }
-            (None, Some((_, marker))) if !marker.hears_exec && launched().next().is_some() => {
-                let paths = abridged(launched().map(|(_, path)| path.to_string()).collect());
-                let advice =
-                    "add bpf to the kernel's lsm= option, or list the program that it runs in its place";
-                (vec![Feature::Scripts], format!("This kernel leaves {paths} to be guessed at; {advice}"))
-            }
-            _ => return Vec::new(),
+        let mut lacking = Vec::new();
+        let mut note = |feature: Feature, why: &str, frees_held_ones: bool| {
+            lacking.push(feature.is_lacking(why));
+            lacking.extend((frees_held_ones && has_only_apps).then(|| Feature::OnlyApps.is_lacking(why)));
         };
-        if has_only_apps && (self.fault.is_some() || launched().any(|(app, _)| app.route == Route::Held)) {
-            features.push(Feature::OnlyApps);
+        if let Some(fault) = &self.fault {
+            let feature = if firewall.needs_marks() { Feature::Programs } else { Feature::Scopes };
+            note(feature, &format!("They take BPF and Linux 5.18 or later, and here {fault}"), true);
+        } else if self.loaded.as_ref().is_some_and(|(_, marker)| !marker.hears_exec) {
+            const ADVICE: &str = "add bpf to the kernel's lsm= option, or";
+            let is_held = |(app, _): (&App, _)| app.route == Route::Held;
+            if launched().next().is_some() {
+                let paths = abridged(launched().map(|(_, path)| path.to_string()).collect());
+                let why = format!(
+                    "This kernel leaves {paths} to be guessed at; {ADVICE} list the program that it runs in its place"
+                );
+                note(Feature::Scripts, &why, launched().any(is_held));
+            }
+            if firewall.paths().any(is_held) && !launched().any(is_held) {
+                let why = format!("This kernel does not tell of those; {ADVICE} name it by a user or a unit");
+                note(Feature::Orphans, &why, false);
+            }
         }
-        features.into_iter().map(|feature| feature.is_lacking(&why)).collect()
+        lacking
     }
 }

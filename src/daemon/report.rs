@@ -6,6 +6,7 @@ use tracing::{error, info, warn};
 
 use super::{Daemon, Notice, notify};
 use crate::guard::{Carriage, Exit, Posture};
+use crate::host::executables;
 use crate::links::{LinkKind, ipsec};
 use crate::plan::features::Feature;
 use crate::state::{Fallback, State, Tunnel, timestamp};
@@ -150,11 +151,17 @@ impl Daemon {
 
     fn config_errors(&self) -> Option<String> {
         let accounts = self.active.config.missing_accounts.iter().filter(|missing| missing.is_an_error());
-        let errors: Vec<_> = (self.active.error.clone().into_iter())
-            .chain(accounts.map(ToString::to_string))
-            .chain(self.files.faults())
-            .chain(self.bans.socket_error.clone())
-            .collect();
+        let is_loading = self.active.is_outline && self.active.error.is_none();
+        let errors: Vec<_> =
+            (self.active.error.clone().into_iter())
+                .chain(accounts.map(ToString::to_string))
+                .chain(self.files.faults())
+                .chain(self.bans.socket_error.clone())
+                .chain(executables::held_in_vain(&self.active.config.firewall, &self.files.executables))
+                .chain(is_loading.then(|| {
+                    "only the guard is in force so far; the rest of the config is being loaded".into()
+                }))
+                .collect();
         (!errors.is_empty()).then(|| errors.join("; "))
     }
 

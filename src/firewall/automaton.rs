@@ -105,8 +105,9 @@ impl Positions {
 }
 
 impl Automaton {
-    /// Each pattern comes with its result, which is not 0. Of several that match, the first counts.
-    pub fn of(patterns: &[(Vec<Part>, u32)]) -> Result<Self, TooManyStates> {
+    /// Each pattern comes with its result, which is not 0. Of several that match, the first counts, but the bits of
+    /// `shared` count from all.
+    pub fn of(patterns: &[(Vec<Part>, u32)], shared: u32) -> Result<Self, TooManyStates> {
         let (mut positions, mut starts) = (Positions::default(), Vec::new());
         for (number, (parts, _)) in patterns.iter().enumerate() {
             let start = positions.add();
@@ -141,8 +142,9 @@ impl Automaton {
             if states.len() > MOST_STATES || work > MOST_POSITIONS {
                 return Err(TooManyStates);
             }
-            let result = here().filter_map(|position| position.ends).min();
-            rows.push((result.map_or(0, |number| patterns[number].1), edges));
+            let ending = || here().filter_map(|position| position.ends);
+            let first = ending().min().map_or(0, |number| patterns[number].1);
+            rows.push((ending().fold(first, |result, number| result | patterns[number].1 & shared), edges));
         }
 
         let mut places = vec![DEAD, START];

@@ -52,10 +52,11 @@ pub struct Runtime<'a> {
 }
 
 impl Firewall {
+    /// Whether it can refuse anything. If not it has no chains, which spares the host connection tracking.
     pub fn is_active(&self) -> bool {
         !(self.before.is_empty()
             && self.after.is_empty()
-            && self.apps.is_empty()
+            && self.apps.iter().all(|app| app.action == Action::Allow && app.rule.is_none())
             && self.unknown_apps == Action::Allow)
     }
 

@@ -17,6 +17,8 @@ const HELD: u32 = OURS | 0x0200_0000;
 const ID_MASK: u32 = 0x1fff;
 /// The ids from here on are for the browser of `dezhban portal`.
 const PORTALS: u32 = ID_MASK - 0xff;
+/// An id for no application in particular, which is held.
+pub(super) const ANY_HELD: u32 = HELD | (PORTALS - 1);
 
 /// Each portal has another, so that an earlier one's sockets gain nothing.
 pub fn of_portal(number: u8) -> u32 {
@@ -59,7 +61,7 @@ pub fn id_in(mark: u32) -> u32 {
 pub fn assign_ids(apps: &mut [App]) {
     let mut by_name: Vec<_> = apps.iter_mut().collect();
     by_name.sort_by_key(|app| app.name.to_lowercase());
-    let mut taken = BTreeSet::from([0]);
+    let mut taken = BTreeSet::from([0, id_in(ANY_HELD)]);
     for app in by_name {
         app.id = digest(&app.name.to_lowercase()) % PORTALS;
         while !taken.insert(app.id) {
@@ -75,6 +77,10 @@ pub(super) fn digest(text: &str) -> u32 {
 
 pub fn is_held() -> Match {
     Match::Marked { field: Field::Mark, mask: ROUTE_MASK, negated: false, value: HELD }
+}
+
+pub fn is_bypassing() -> Match {
+    Match::Marked { field: Field::Mark, mask: ROUTE_MASK, negated: false, value: BYPASSING }
 }
 
 pub fn has_a_bypassing_socket() -> Match {

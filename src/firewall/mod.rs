@@ -29,7 +29,7 @@ pub use self::evaluate::{Connection, Step};
 pub use self::exceptions::{Excepted, Exceptions};
 pub use self::filter::{Action, Direction, Filter, Profile};
 pub use self::parse::Remark;
-pub use self::path::PathPattern;
+pub use self::path::{PathPattern, Precedence};
 pub use self::registry::{Entry, Executables, PortalBrowser, Registry};
 pub use self::values::protocol_number;
 use crate::net::{Addresses, Country, InterfacePattern};

@@ -1,11 +1,12 @@
 //! A program's path, with Fort's wildcards.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::str::FromStr;
 
-use super::automaton::{Part, literal};
+use super::automaton::{Automaton, Part, literal};
 use crate::text::quoted;
 
 const LONGEST: usize = 4095;
@@ -74,6 +75,14 @@ impl PathPattern {
             Some(at) if &self.0[at..] == "**" => Precedence::Prefix(std::cmp::Reverse(at)),
             Some(_) => Precedence::Wildcard,
         }
+    }
+
+    /// If only its last name has wildcards: whether a name in that folder matches.
+    pub fn name_matcher(&self) -> Option<impl Fn(&OsStr) -> bool + use<>> {
+        let name =
+            self.split().1.strip_prefix('/').filter(|name| !name.contains('/') && !name.contains("**"))?;
+        let automaton = Automaton::of(&[(wildcards(name), 1)], 0).ok()?;
+        Some(move |name: &OsStr| automaton.result(name.as_bytes()).is_some())
     }
 
     pub fn ends_with(&self, suffix: &str) -> bool {

@@ -16,6 +16,10 @@ pub struct Executables {
     pub aliases: BTreeMap<PathBuf, PathBuf>,
     /// The paths at which another file does the running: scripts and AppImages.
     pub launchers: BTreeSet<PathPattern>,
+    /// Where the links lead that a wildcard in the last name matches.
+    pub targets: BTreeMap<PathPattern, BTreeSet<PathBuf>>,
+    /// The paths that are known to match no file.
+    pub unmatched: BTreeSet<PathPattern>,
 }
 
 /// A text's first byte says what it is.
@@ -31,6 +35,9 @@ const VARIABLE: &str = "v";
 
 const INTERPRETERS: [&str; 6] = ["/python*", "/perl*", "/ruby*", "/node*", "/gjs*", "/*sh"];
 const LONGEST_PROCESS_NAME: usize = 15;
+
+/// Set in a result if a held application matches, even where another counts.
+const ALSO_HELD: u32 = 0x2000;
 
 /// What it starts is the same application.
 const INHERITED: u16 = 1;
@@ -109,28 +116,32 @@ impl Firewall {
         }
         for (app, place) in self.apps.iter().zip(1..) {
             registry.entries.push(self.entry(app, place));
+            let hold = if app.route == Route::Held { ALSO_HELD } else { 0 };
             match app.owner {
-                Owner::User(user) => _ = registry.accounts.entry(user.into()).or_insert(app.id),
-                Owner::Group(group) => _ = registry.accounts.entry(group_key(group)).or_insert(app.id),
+                Owner::User(user) => *registry.accounts.entry(user.into()).or_insert(app.id) |= hold,
+                Owner::Group(group) => *registry.accounts.entry(group_key(group)).or_insert(app.id) |= hold,
                 _ => {}
             }
             let own = patterns_of(app, files).into_iter();
-            patterns.extend(own.map(|(precedence, parts)| (precedence, (parts, app.id))));
+            patterns.extend(own.map(|(precedence, parts)| (precedence, (parts, app.id | hold))));
+        }
+        if self.apps.iter().any(|app| app.route == Route::Held) {
+            registry.entries.push(Entry { mark: marks::ANY_HELD, traits: INHERITED, ..Entry::default() });
         }
         if self.paths().next().is_some() {
             patterns.push((Precedence::Exact, ([literal(SHELL_NAME), wildcards("/*sh")].concat(), 1)));
         }
         patterns.sort_by_key(|(precedence, _)| *precedence);
         registry.automaton =
-            Automaton::of(&patterns.into_iter().map(|(_, pattern)| pattern).collect::<Vec<_>>())?;
+            Automaton::of(&patterns.into_iter().map(|(_, pattern)| pattern).collect::<Vec<_>>(), ALSO_HELD)?;
         Ok(registry)
     }
 
     fn entry(&self, app: &App, place: u32) -> Entry {
         let (kind, rank) = match app.owner {
-            Owner::Exec => (INHERITED | BY_EXEC, 2),
+            Owner::Exec => (INHERITED | BY_EXEC, 1),
             Owner::Program { children, .. } => {
-                (if children { INHERITED } else { 0 }, u16::from(app.action == Action::Block))
+                (if children { INHERITED } else { 0 }, if app.action == Action::Block { 2 } else { 0 })
             }
             _ => (if app.route == Route::Usual { UNMARKED } else { 0 }, 0),
         };
@@ -140,15 +151,16 @@ impl Firewall {
         Entry { mark: app.mark(), version, place, traits, rank }
     }
 
-    /// The application that the file at this path is by itself, whoever starts it.
-    pub fn app_at(&self, path: &Path, files: &Executables) -> Option<&App> {
+    /// The application that the file at this path is by itself, whoever starts it, with the route that it gets.
+    pub fn app_at(&self, path: &Path, files: &Executables) -> Option<App> {
         let text = [EXECUTABLE.as_bytes(), path.as_os_str().as_bytes()].concat();
         let automaton = self.registry(files, None).ok()?.automaton;
         // An installed Flatpak's programs are below its files.
         let folders =
             path.ancestors().map(|folder| [FLATPAK_FILES.as_bytes(), folder.as_os_str().as_bytes()].concat());
-        let id = folders.chain([text]).find_map(|text| automaton.result(&text))?;
-        self.apps.iter().find(|app| app.id == id)
+        let result = folders.chain([text]).find_map(|text| automaton.result(&text))?;
+        let app = self.apps.iter().find(|app| app.id == marks::id_in(result))?;
+        Some(App { route: if result & ALSO_HELD == 0 { app.route } else { Route::Held }, ..app.clone() })
     }
 }
 
@@ -183,6 +195,10 @@ fn patterns_of(app: &App, files: &Executables) -> Vec<(Precedence, Vec<Part>)> {
         Owner::Program { program: Program::Paths(paths), .. } => {
             let mut patterns = Vec::new();
             for path in paths {
+                let targets = files.targets.get(path).into_iter().flatten();
+                let exactly =
+                    |file: &PathBuf| [literal(EXECUTABLE), literal(file.as_os_str().as_bytes())].concat();
+                patterns.extend(targets.map(|file| (path.precedence(), exactly(file))));
                 let start = path.fixed_start();
                 for start in [start].into_iter().chain(files.aliases.get(start).map(PathBuf::as_path)) {
                     let mut texts = vec![[literal(EXECUTABLE), path.parts(start)].concat()];

@@ -19,7 +19,8 @@ fn firewall(paths: &[&str]) -> Firewall {
 }
 
 fn app_at<'a>(firewall: &'a Firewall, path: &str) -> Option<&'a str> {
-    firewall.app_at(Path::new(path), &Executables::default()).map(|app| app.name.as_str())
+    let found = firewall.app_at(Path::new(path), &Executables::default())?;
+    firewall.app(&found.name).ok().map(|app| app.name.as_str())
 }
 
 /// Straight from the manual, by trying every way.

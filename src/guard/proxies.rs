@@ -82,7 +82,7 @@ pub fn left_to_later_hooks(around: &Surroundings) -> Vec<Rule> {
     if around.proxy_links.is_empty() || around.listening_ports.is_none() {
         return Vec::new();
     }
-    let mut rules = vec![Rule::accept(has_anothers_mark(around), COMMENT)];
+    let mut rules = vec![Rule::accept(has_anothers_mark(), COMMENT)];
     for loopback in [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()] {
         let towards = Field::Destination(Family::of(loopback)).is(Value::Address(loopback));
         rules.push(Rule::accept([towards, Field::Protocol.is(Value::from(Transport::Tcp))], COMMENT));

@@ -99,8 +99,6 @@ pub fn escape_redirection(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings)
 }
 
 /// The packet has a mark that may be a VPN client's.
-pub fn has_anothers_mark(around: &Surroundings) -> Vec<Match> {
-    let mut matches = vec![Field::Mark.is_not(Value::Mark(0))];
-    matches.extend(around.older_sockets.as_ref().map(|_| marks::is_no_applications()));
-    matches
+pub fn has_anothers_mark() -> Vec<Match> {
+    vec![Field::Mark.is_not(Value::Mark(0)), marks::is_no_applications()]
 }

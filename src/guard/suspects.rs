@@ -67,6 +67,7 @@ pub fn report(
 
     let mut rules = vec![pass_over(probe(), "the probe")];
     rules.extend(dns);
+    rules.push(pass_over(marks::is_bypassing(), "a program that goes round the VPN"));
     if !settings.vpn.only_apps.is_empty() {
         rules.push(pass_over(marks::is_held(), "one of vpn.onlyApps"));
     }
@@ -93,7 +94,7 @@ pub fn report(
     }
     // A proxy's connections look like any others. While it works, those that are refused are its direct ones.
     if lookout.is_vpn_failing || around.proxy_links.is_empty() && settings.vpn.proxies.is_empty() {
-        rules.push(suspect(has_anothers_mark(around), "a mark, as VPN clients set"));
+        rules.push(suspect(has_anothers_mark(), "a mark, as VPN clients set"));
         for &user in &around.proxy_users {
             rules.push(suspect(vec![Field::User.is(Value::Id(user))], "the user that a proxy runs as"));
         }

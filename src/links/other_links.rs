@@ -9,7 +9,7 @@ use super::Tunnels;
 use super::detour::{Detour, Way};
 use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
 use crate::guard::{LocalRoute, OtherLink};
-use crate::net::{Addresses, Family};
+use crate::net::{Addresses, Family, InterfacePattern};
 
 /// Each costs a rule. Those with no gateway come first.
 const MOST_LOCAL_ROUTES: usize = 1024;
@@ -43,6 +43,15 @@ impl<'a> OtherLinks<'a> {
                 .collect(),
             routes,
         }
+    }
+
+    /// Those that `patterns` name stay uplinks for as long as they exist. `earlier` carries that from call to call.
+    pub fn keep_as_uplinks(&mut self, patterns: &[InterfacePattern], earlier: &mut BTreeSet<u32>) {
+        let named =
+            self.links.iter().filter(|link| patterns.iter().any(|pattern| pattern.matches(&link.name)));
+        let indexes = named.map(|link| link.index);
+        *earlier = indexes.filter(|index| self.uplinks.contains(index) || earlier.contains(index)).collect();
+        self.uplinks.extend(earlier.iter());
     }
 
     pub fn addresses(&self) -> BTreeSet<IpAddr> {

@@ -15,11 +15,19 @@ impl HostFacts {
         OtherLinks::of(network, &self.tunnels, &servers).detour(&servers, &self.seen.tunnel_networks)
     }
 
+    pub fn remember_local_resolver(&mut self, vpn: &Vpn) {
+        self.local_resolver = self.uplink_resolvers(vpn).0.first().copied().or(self.local_resolver);
+    }
+
     /// The host's resolvers that the uplink leads to: those on the local network, and the others.
     fn uplink_resolvers(&self, vpn: &Vpn) -> (Vec<IpAddr>, Vec<IpAddr>) {
         let is_local =
             |address: &IpAddr| self.seen.local_routes.iter().any(|route| route.network.contains(address));
-        let outer = &self.outer_resolvers(vpn) & &self.resolvers.servers;
+        let mut outer = self.outer_resolvers(vpn);
+        // A VPN client may have put its own in the place of the local one.
+        if !outer.iter().any(is_local) {
+            outer.extend(self.local_resolver.filter(is_local));
+        }
         let (local, mut others): (Vec<_>, Vec<_>) = outer.into_iter().partition(is_local);
         // A private one with no route of its own is behind a tunnel.
         others.retain(|&address| {

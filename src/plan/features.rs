@@ -24,6 +24,7 @@ pub enum Feature {
     Scopes,
     Programs,
     Scripts,
+    Orphans,
     OnlyApps,
     /// The routes of `vpn.bypassApps` and of the portal's browser.
     Detour,
@@ -76,6 +77,7 @@ impl Feature {
                 | Self::Monitor
                 | Self::Scopes
                 | Self::Scripts
+                | Self::Orphans
                 | Self::Detour
         )
     }
@@ -104,6 +106,9 @@ impl Feature {
                 ("applications known by path, flatpak or snap, and vpn.bypassApps", "nft_socket")
             }
             Self::Scripts => ("knowing scripts and AppImages for certain", ""),
+            Self::Orphans => {
+                ("holding what a held program becomes by exec, or leaves behind when it ends", "")
+            }
             Self::OnlyApps => ("vpn.onlyApps, so the whole host is held to the VPN", "nft_ct"),
             Self::Detour => ("the route round the VPN", "nft_nat and nft_chain_nat"),
             Self::Lists => ("the addresses of the zones and the access lists", "memory"),

@@ -52,6 +52,10 @@ pub struct HostFacts {
     pub older_sockets: Vec<OlderSocket>,
     /// `Surroundings::portal`.
     pub portal: Option<(u32, SystemTime)>,
+    /// The last resolver that was seen on the local network.
+    pub(super) local_resolver: Option<IpAddr>,
+    /// The trusted links that have been uplinks. Between two networks, one has no route that shows it.
+    trusted_uplinks: BTreeSet<u32>,
     /// What follows from the links alone.
     pub(super) seen: Surroundings,
     other_subnets: Vec<IpNet>,
@@ -145,7 +149,8 @@ impl HostFacts {
             .links
             .values()
             .filter(|link| matches!(link.kind, LinkKind::WireGuard | LinkKind::AmneziaWg));
-        let others = OtherLinks::of(network, &tunnels, &servers);
+        let mut others = OtherLinks::of(network, &tunnels, &servers);
+        others.keep_as_uplinks(&vpn.trusted, &mut self.trusted_uplinks);
         self.history.observe(&tunnels, &others, names::today());
         self.other_subnets = others.subnets().collect();
         self.seen = Surroundings {

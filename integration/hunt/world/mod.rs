@@ -9,7 +9,6 @@
 
 pub mod capture;
 mod ipsec;
-pub mod maker;
 pub mod network;
 mod proxy;
 mod servers;
@@ -23,7 +22,6 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use self::capture::Capture;
-use self::maker::Maker;
 use self::network::Network;
 use self::proxy::Proxy;
 use self::traffic::{Pump, Source};
@@ -34,6 +32,7 @@ use crate::case::flow::{Flow, Kind, Sender};
 use crate::case::programs::{App, KnownBy};
 use crate::case::settings::PauseMax;
 use crate::lab::daemon::{attempt, configure, said};
+use crate::lab::maker::Maker;
 use crate::lab::{Counter, Daemon, HOST};
 use crate::oracle::Model;
 

@@ -9,11 +9,11 @@ use std::time::Duration;
 use nix::unistd::{Uid, setfsuid};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::maker::{Hold, Maker};
 use crate::case::addresses::{Family, Tunnel, UPLINK};
 use crate::case::flow::{Flow, Kind, SSH_PORT, Sender};
 use crate::lab::Node;
 use crate::lab::daemon::NOBODY;
+use crate::lab::maker::{Hold, Maker};
 use crate::packet::{dns_query, secret_for};
 
 const ROUND: Duration = Duration::from_millis(20);

@@ -21,7 +21,7 @@ use crate::host::cgroups::Tree;
 use crate::host::resolvers::SharedResolver;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
+use crate::host::{executables, mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
 use crate::import::Profile;
 use crate::kernel::Kernel;
 use crate::links::{Link, LinkKind, Network, Sent, detour, ipsec};
@@ -145,6 +145,8 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     let is_a_tunnel = |link: &Link| host.tunnels.up().any(|tunnel| tunnel.index == link.index);
     let programs = ProgramFacts {
         paths: config.firewall.paths().map(PathFacts::gather).collect(),
+        executables: executables::find(&config.firewall, &mut |_| {}),
+        lacks_uplink_resolver: !host.resolvers.servers.is_empty() && host.resolvers_instead(vpn).is_empty(),
         kernel_lacks: programs::lack(),
         shared_resolver: SharedResolver::find(),
         resolves_outside: host.tunnels.up().next().is_some()

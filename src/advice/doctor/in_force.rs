@@ -49,6 +49,10 @@ impl InForce<'_> {
                 "`dezhban status` shows the exit and any problem",
             ));
         }
+        findings.extend(state.portal_until.as_ref().map(|until| {
+            let message = format!("a portal's browser may use the uplink until {until}");
+            Info.finding("portal", message, "close it when you have signed in")
+        }));
         // Otherwise the config in force is not stored as the last good one.
         let is_stored = state.posture != Some(Posture::Off)
             && state.reverts_to != Some(Fallback::EarlierConfig)

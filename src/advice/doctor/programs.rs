@@ -7,13 +7,16 @@ use std::path::{Path, PathBuf};
 use super::Finding;
 use super::Severity::{Info, Leak, Warning};
 use crate::config::Config;
-use crate::firewall::{Action, App, PathPattern, Route};
-use crate::host::executables::resolve;
+use crate::firewall::{Action, App, Executables, PathPattern, Route};
+use crate::host::executables::{HOMES, resolve};
 use crate::host::resolvers::SharedResolver;
 
 #[derive(Default)]
 pub struct ProgramFacts<'a> {
     pub paths: Vec<PathFacts<'a>>,
+    pub executables: Executables,
+    /// Every resolver that is known is behind a tunnel.
+    pub lacks_uplink_resolver: bool,
     /// Why no BPF could be loaded, as far as that shows without loading any.
     pub kernel_lacks: Option<String>,
     pub shared_resolver: Option<SharedResolver>,
@@ -58,24 +61,28 @@ impl<'a> PathFacts<'a> {
         Self { app, pattern, real, found, is_writable }
     }
 
-    fn findings(&self, config: &Config) -> Vec<Finding> {
+    fn findings(&self, config: &Config, executables: &Executables) -> Vec<Finding> {
         let Self { app, pattern, real, .. } = self;
         let (subject, mut findings) = (format!("the path {pattern} of {}", app.name), Vec::new());
         let is_exact = pattern.fixed_start() == Path::new(&pattern.to_string());
         let unmatched = if app.route == Route::Held { Leak } else { Warning };
-        let is_hidden =
-            ["/home", "/root", "/run/user"].iter().any(|home| pattern.fixed_start().starts_with(home));
+        let is_hidden = HOMES.iter().any(|home| pattern.fixed_start().starts_with(home));
         match self.found {
-            Found::Nothing => findings.push(Warning.finding(
-                "path",
-                format!("{subject} matches nothing that is there now"),
-                "if the program is installed, `sudo dezhban monitor` or `ls -l /proc/PID/exe` shows its path",
-            )),
             Found::Folder if is_exact => {
                 findings.push(unmatched.finding(
                     "path",
                     format!("{subject} is a folder"),
                     format!("write {pattern}/**"),
+                ));
+            }
+            _ if self.found == Found::Nothing || executables.unmatched.contains(pattern) => {
+                let others = || config.firewall.paths().filter(|(other, _)| other.name == app.name);
+                let has_another =
+                    others().any(|(_, other)| other != *pattern && !executables.unmatched.contains(other));
+                findings.push(if has_another { Warning } else { unmatched }.finding(
+                    "path",
+                    format!("{subject} matches nothing that is there now"),
+                    "start the program, and take its path from `ls -l /proc/PID/exe`",
                 ));
             }
             _ if real == pattern.fixed_start() || real == Path::new("/") => {}
@@ -109,7 +116,8 @@ impl<'a> PathFacts<'a> {
 
 impl ProgramFacts<'_> {
     pub fn findings(&self, config: &Config) -> Vec<Finding> {
-        let mut findings: Vec<_> = self.paths.iter().flat_map(|path| path.findings(config)).collect();
+        let mut findings: Vec<_> =
+            self.paths.iter().flat_map(|path| path.findings(config, &self.executables)).collect();
         let vpn = &config.guard.vpn;
         if let Some(lack) = self.kernel_lacks.as_ref().filter(|_| config.firewall.needs_marks()) {
             let cost = if vpn.only_apps.is_empty() { "" } else { ", and the whole host is held to the VPN" };
@@ -123,6 +131,13 @@ impl ProgramFacts<'_> {
         findings.extend(
             self.shared_resolver.filter(|_| !vpn.only_apps.is_empty()).map(|shared| self.lookups(shared)),
         );
+        if self.lacks_uplink_resolver && !vpn.bypass_apps.is_empty() {
+            findings.push(Warning.finding(
+                "bypass-resolver",
+                "no resolver on the uplink is listed now, so vpn.bypassApps may resolve nothing while the VPN is down",
+                "add your router or another resolver to vpn.resolvers",
+            ));
+        }
         if let Some(tunnel) = &self.bypass_tunnel {
             findings.push(Warning.finding(
                 "bypass",
@@ -149,8 +164,8 @@ impl ProgramFacts<'_> {
                 );
             }
             SharedResolver::Loopback => {
-                let message = "vpn.onlyApps ask the resolver on this host, and only a running daemon can stop that \
-                    when the VPN drops";
+                let message = "vpn.onlyApps ask the resolver on this host, which may ask the ISP: while the VPN is up if it is \
+                    set to, and after a drop until a running daemon has noticed";
                 return Warning.finding(CHECK, message, "list only the VPN's resolver in /etc/resolv.conf");
             }
         };

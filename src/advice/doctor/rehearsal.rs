@@ -49,6 +49,10 @@ pub fn finding(check: &'static str, lacking: &NotInForce) -> Finding {
         feature if feature.is_configured() => Leak,
         _ => Warning,
     };
-    let fix = "reboot if the kernel was upgraded; else provide what it lacks, and the daemon picks that up by itself";
+    let fix = if lacking.message.contains("lsm=") {
+        "boot with lsm= set to what /sys/kernel/security/lsm has now, and ,bpf after it"
+    } else {
+        "reboot if the kernel was upgraded; else provide what it lacks, and the daemon picks that up by itself"
+    };
     severity.finding(check, &lacking.message, fix)
 }

@@ -42,7 +42,7 @@ fn advice(facts: &Facts) -> String {
         }
         None => "have the VPN client set a resolver inside the VPN".into(),
     };
-    if facts.settings.vpn.allow_physical_dns {
+    if facts.settings.vpn.allow_physical_dns || !facts.settings.vpn.only_apps.is_empty() {
         return advice;
     }
     format!("{advice}; or set vpn.allowPhysicalDNS, which shows the names that you look up to your ISP")

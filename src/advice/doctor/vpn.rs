@@ -158,6 +158,21 @@ pub fn routes(facts: &Facts) -> Vec<Finding> {
             message,
             "nothing, if the client's automatic redirection is on",
         ));
+    } else if !facts.settings.vpn.only_apps.is_empty() && (!has_tunnel || inside.is_empty()) {
+        let (check, cause) = if has_tunnel {
+            ("default-route", "the default route is not the tunnel's")
+        } else {
+            ("no-tunnel", "no tunnel is up")
+        };
+        findings.push(Warning.finding(
+            check,
+            format!("{cause}, so vpn.onlyApps are offline"),
+            if has_tunnel {
+                "route everything into the VPN, or bind those programs to its link"
+            } else {
+                "connect the VPN"
+            },
+        ));
     } else if !has_tunnel {
         findings.push(Lockout.finding(
             "no-tunnel",
@@ -173,7 +188,7 @@ pub fn routes(facts: &Facts) -> Vec<Finding> {
         findings.push(Lockout.finding("default-route", message, "route everything into the VPN: AllowedIPs = 0.0.0.0/0 for WireGuard, redirect-gateway def1 for OpenVPN"));
     } else if let Some((_, link)) = outside.first() {
         let message = format!(
-            "IPv6 is routed by {}, so the guard refuses it and programs fall back to IPv4",
+            "IPv6 is routed by {}, so the programs that the guard holds fall back to IPv4",
             link.name
         );
         findings.push(Info.finding("ipv6-route", message, "nothing, or route ::/0 into the VPN too"));

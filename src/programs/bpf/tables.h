@@ -6,6 +6,9 @@
 
 enum { OURS = 0x68000000, OURS_MASK = 0xfc000000, BYPASSING = 0x01000000, HELD = 0x02000000, ID_MASK = 0x1fff };
 
+/* Set in a match if any held application matches too. `ANY_HELD` then stands for that one. */
+enum { ALSO_HELD = 0x2000, ANY_HELD = 0x1eff };
+
 struct settings {
     u64 network;     /* The cookie of the daemon's network namespace. */
     u64 root_cgroup; /* The id of the cgroup that paths start from. */

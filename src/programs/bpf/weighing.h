@@ -6,27 +6,32 @@
 
 INLINE u32 held_part(u32 found) { return found >> 16; }
 
+INLINE u32 with_hold(u32 found, u32 match, const struct app *app)
+{
+    if (held_part(found))
+        return found;
+    return found | (app->mark & HELD ? match & ID_MASK : match & ALSO_HELD ? ANY_HELD : 0) << 16;
+}
+
 APART u32 weigh(u32 found, u32 match)
 {
     struct app *app = app_of(match), *best = app_of(found);
     if (!app || (match & OF_AN_ANCESTOR && !(app->traits & INHERITED)))
         return found;
-    if (app->mark & HELD && !held_part(found))
-        found |= (match & ID_MASK) << 16;
+    found = with_hold(found, match, app);
     if (match & DOUBTED && app->traits & OPENS)
         return found;
     return !best || app->rank > best->rank ? (found & ~ID_MASK) | (match & ID_MASK) : found;
 }
 
 /* Between a program, a cgroup and an account, the first in the config counts. */
-APART u32 weigh_by_place(u32 found, u32 id)
+APART u32 weigh_by_place(u32 found, u32 match)
 {
-    struct app *app = app_of(id), *best = app_of(found);
+    struct app *app = app_of(match), *best = app_of(found);
     if (!app)
         return found;
-    if (app->mark & HELD)
-        found |= held_part(found) ? 0 : id << 16;
-    return !best || app->place < best->place ? (found & ~ID_MASK) | id : found;
+    found = with_hold(found, match, app);
+    return !best || app->place < best->place ? (found & ~ID_MASK) | (match & ID_MASK) : found;
 }
 
 INLINE struct lineage *lineage_of(u64 task)

@@ -14,7 +14,7 @@ use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, s
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::lab::HOST;
+use super::HOST;
 
 const MARKER: &str = "DEZHBAN_LAB_MAKER";
 

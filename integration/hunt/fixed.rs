@@ -6,7 +6,8 @@ use crate::case::generate::FIRST_WITH_OTHER_EXITS;
 use crate::case::{Step, generate};
 
 /// Each of these has found a fault. `docs/hunt.md` says which.
-const PROVEN: [u64; 17] = [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192, 1044, 1169, 330_719_629];
+const PROVEN: [u64; 18] =
+    [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192, 1044, 1169, 500_045, 330_719_629];
 
 pub fn seeds() -> BTreeSet<u64> {
     (1..=32).chain(PROVEN).chain((FIRST_WITH_OTHER_EXITS..).take(20)).collect()

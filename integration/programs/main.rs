@@ -33,7 +33,7 @@ mod prelude {
     }
 
     pub fn has_pins() -> bool {
-        HOST.sh("ls /sys/fs/bpf").contains("dezhban")
+        !HOST.sh("find /sys/fs/bpf -mindepth 2").is_empty()
     }
 
     /// A daemon on a kernel that has nowhere to keep its BPF.

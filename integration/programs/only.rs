@@ -182,7 +182,7 @@ fn neither_mptcp_nor_an_older_socket_without_a_port_gets_out() {
         HOST.try_sh(&format!("AGENT_MPTCP=1 {torrent} tcp {SITE} 80"));
         assert_eq!(leaks.packets(), 0, "{}", leaks.flows());
         let _daemon = Daemon::restart();
-        assert!(!HOST.sh("ls /sys/fs/bpf/*").contains("mute"));
+        assert!(!HOST.sh("ls /sys/fs/bpf/dezhban/*").contains("mute"));
     });
 }
 

@@ -202,7 +202,7 @@ fn reloads_and_restarts_leave_no_gap_and_no_program_behind() {
     sealed(|| {
         let (lab, program) = (lab(), install("a"));
         let mut daemon = Daemon::start(&blocking(json!(program)));
-        let pins = || HOST.sh("ls /sys/fs/bpf/*").lines().count();
+        let pins = || HOST.sh("ls /sys/fs/bpf/dezhban/*").lines().count();
         let (leaks, first) = (lab.leaks(), pins());
         let starts = HOST.start(&format!("{program} spray {SITE} 9"));
         for round in 0..4 {

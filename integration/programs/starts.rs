@@ -50,7 +50,7 @@ fn for_both_kinds_of_kernel(scenario: impl Fn()) {
     sealed(|| {
         let _lab = lab();
         scenario();
-        HOST.sh("rm -r /sys/fs/bpf/dezhban-*");
+        HOST.sh("rm -r /sys/fs/bpf/dezhban");
         hide_the_hooks();
         scenario();
     });

@@ -59,7 +59,7 @@ pub fn programs_are_known_from_within_the_units_sandbox(story: &Story) {
         }
         guest.sh("systemctl start dezhban");
     });
-    assert_eq!(guest.sh("ls /sys/fs/bpf"), "");
+    assert_eq!(guest.sh("ls /sys/fs/bpf/dezhban"), "");
     guest.sh("systemd-analyze security --threshold 25 dezhban.service");
 }
 

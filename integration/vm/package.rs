@@ -79,7 +79,9 @@ pub fn removal_restores_the_network(story: &Story) {
         within(PATIENCE, "the network is back", || leaks.packets() > 0);
         assert!(!guest.sh("nft list tables; ps -e").contains("dezhban"));
         assert_eq!(
-            guest.sh("find /etc /usr /var/lib -iname '*dezhban*'; find /run -maxdepth 1 -name dezhban"),
+            guest.sh(
+                "find /etc /usr /var/lib -iname '*dezhban*'; find /run /sys/fs/bpf -maxdepth 1 -name dezhban"
+            ),
             ""
         );
     };

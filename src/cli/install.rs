@@ -15,6 +15,7 @@ use crate::host::service::UNIT;
 use crate::host::units::Systemd;
 use crate::host::{files, mounts};
 use crate::other_firewalls;
+use crate::programs::pins;
 use crate::state::records::Switch;
 use crate::state::{Context, Failure, Store};
 
@@ -185,6 +186,7 @@ pub fn uninstall(purge: bool, out: Output) -> Outcome {
         }
     }
     enforce::await_end();
+    pins::remove_the_empty_folder();
     if !is_packaged() {
         LOCAL.remove(Path::new("/")).cannot("remove the files")?;
     }

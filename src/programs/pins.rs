@@ -7,12 +7,14 @@ use std::{fs, io};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 const MOUNT: &str = "/sys/fs/bpf";
+/// The service can write only there, and only if it is not made anew while the service runs.
+const OURS: &str = "/sys/fs/bpf/dezhban";
 /// The one map that outlasts a reload. Its number changes with `struct lineage`.
 pub(super) const LINEAGES: &str = "lineages-1";
 
 /// Network namespaces may share the file system, and each may have a daemon.
 fn folder() -> io::Result<PathBuf> {
-    Ok(Path::new(MOUNT).join(format!("dezhban-{}", fs::metadata("/proc/self/ns/net")?.ino())))
+    Ok(Path::new(OURS).join(fs::metadata("/proc/self/ns/net")?.ino().to_string()))
 }
 
 pub(super) fn check_mount() -> io::Result<()> {
@@ -45,4 +47,9 @@ pub(super) fn remove_all_but(kept: &[PathBuf]) -> io::Result<()> {
 
 pub fn remove() -> io::Result<()> {
     if exist() { fs::remove_dir_all(folder()?) } else { Ok(()) }
+}
+
+/// Once the service has stopped. It stays if another namespace's daemon uses it.
+pub fn remove_the_empty_folder() {
+    let _ = fs::remove_dir(OURS);
 }

@@ -239,6 +239,8 @@ fn the_kernel_and_the_evaluator_agree_on_random_rules() {
                 }
                 let allowed = evaluator.allows(&c, app.map(|app| app.0));
                 assert!(case > 0 || explained(&c, app.map(|app| app.0)) == allowed, "seed {seed}: {c:?}");
+                // A blocked account's server gets the first packet, and is refused at its answer.
+                let allowed = if c.direction == Direction::In { evaluator.allows(&c, None) } else { allowed };
                 let expected = allowed && (c.interface != "lo" || evaluator.allows(&from_peer(&c), None));
                 tag += 1;
                 assert_eq!(

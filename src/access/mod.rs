@@ -20,7 +20,7 @@ pub use self::compile::{Dialect, Fault};
 pub use self::draft::Note;
 pub use self::keys::heading;
 use crate::net::{Addresses, Family, Ranges, Transport};
-use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Verdict};
+use crate::ruleset::{Base, Field, Hook, Kind, Match, Ports, Rule, Ruleset, Set, Value, Verdict};
 
 /// One entry of the `access` block.
 #[derive(Clone, Debug)]
@@ -138,29 +138,38 @@ impl Rules {
     }
 }
 
-/// Refuses the first packet of a connection, so the server never sees it. A list whose addresses are not known
-/// keeps those that the kernel has.
-pub fn ruleset<'a>(lists: &[List], refused: impl Fn(&List) -> Option<&'a Addresses>) -> Ruleset {
-    let (mut table, mut rules) = (Ruleset::default(), Vec::new());
+/// Refuses the first packet of a connection, so the server never sees it; to a published port, any packet. A list whose
+/// addresses are not known keeps those that the kernel has.
+pub fn ruleset<'a>(
+    lists: &[List],
+    refused: impl Fn(&List) -> Option<&'a Addresses>,
+    ports: Ports,
+) -> Ruleset {
+    let (mut table, mut own, mut published) = (Ruleset::default(), Vec::new(), Vec::new());
     for list in lists {
         let lowest_port = list.ports.as_slice()[0].0;
-        let ports = table.among(Field::DestinationPort(Some(Transport::Tcp)), Kind::Port, &list.ports);
+        let port = table.among(Field::DestinationPort(Some(Transport::Tcp)), Kind::Port, &list.ports);
+        let asked_port = table.among(Field::AskedPort, Kind::Port, &list.ports);
         for family in Family::BOTH {
             let set = table.add_set(
                 family.name(&format!("access_{lowest_port}_v")),
                 Set::addresses(family, refused(list)),
             );
+            let denied = Field::Source(family).within(set);
             let comment =
                 format!("access list {}", list.file.file_name().unwrap_or_default().to_string_lossy());
-            rules.push(Rule::new(
-                [ports.clone(), Match::Opening, Field::Source(family).within(set)],
-                Verdict::Reset,
-                &comment,
-            ));
+            own.push(Rule::new([port.clone(), Match::Opening, denied.clone()], Verdict::Reset, &comment));
+            let (tcp, original) =
+                (Field::Protocol.is(Value::from(Transport::Tcp)), Field::Direction.is(Value::Original));
+            let matches = [Match::Redirected, original, tcp, asked_port.clone(), denied];
+            published.push(Rule::new(matches, Verdict::Reset, &comment));
         }
     }
-    if !rules.is_empty() {
-        table.add_base_chain("access", Base::open(Hook::Input, -5), rules);
+    if !lists.is_empty() {
+        table.add_base_chain("access", Base::open(Hook::Input, -5), own);
+        if ports == Ports::AlsoPublished {
+            table.add_base_chain("access_forward", Base::open(Hook::Forward, -5), published);
+        }
     }
     table
 }

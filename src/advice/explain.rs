@@ -155,9 +155,7 @@ impl<'a> Explainer<'a> {
         let (exemptions, leaving) = (&self.plan.exemptions, leaving(c, app));
         let exempt = match c.direction {
             Direction::Out => exemptions.trace("exempt_out", &leaving),
-            Direction::In => {
-                exemptions.trace("exempt_in", &Packet { icmp_type: c.icmp_type, ..leaving.reversed() })
-            }
+            Direction::In => exemptions.trace("exempt_in", &first(c)),
         };
         match exempt {
             Some(rule) => {
@@ -240,23 +238,21 @@ impl<'a> Explainer<'a> {
     }
 }
 
+fn first(c: &Connection) -> Packet {
+    let (local, peer, link) = ((c.local_ip, c.local_port).into(), (c.ip, c.port).into(), c.interface.clone());
+    let packet = match c.direction {
+        Direction::Out => Packet { to_link: link, ..Packet::first(c.protocol, local, peer) },
+        Direction::In => Packet { from_link: link, ..Packet::first(c.protocol, peer, local) },
+    };
+    Packet { icmp_type: c.icmp_type, icmp_code: c.icmp_code, ..packet }
+}
+
 /// The connection's first packet, or for an inbound one the reply to it.
 fn leaving(c: &Connection, app: Option<&App>) -> Packet {
-    let is_reply = c.direction == Direction::In;
-    let answer = [(8, 0), (128, 129)].into_iter().find(|&(request, _)| is_reply && request == c.icmp_type);
     Packet {
-        protocol: c.protocol,
-        source: c.local_ip,
-        destination: c.ip,
-        source_port: c.local_port,
-        destination_port: c.port,
-        icmp_type: answer.map_or(c.icmp_type, |(_, answer)| answer),
-        icmp_code: c.icmp_code,
-        interface: c.interface.clone(),
-        encrypted_for: None,
         user: app.and_then(|app| if let Owner::User(user) = app.owner { Some(user) } else { None }),
         mark: app.map_or(0, App::mark),
-        is_reply,
+        ..if c.direction == Direction::In { first(c).answer() } else { first(c) }
     }
 }
 

@@ -161,7 +161,7 @@ pub fn switch_off() -> Outcome {
         kernel.remove()
     });
     removed.map_err(|error| Failure::new(format!("cannot remove the rules: {error}")))?;
-    if let Err(error) = detour::install(None) {
+    if let Err(error) = detour::remove() {
         output::warn(format_args!("cannot remove the route round the VPN: {error}"));
     }
     if let Err(error) = pins::remove() {

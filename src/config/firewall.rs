@@ -87,6 +87,7 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
         for (name, node) in &zones.entries {
             firewall.zones.push(zone(name, node, !firewall.geo_database.is_empty())?);
         }
+        block.set("published", &mut firewall.published, Node::boolean)?;
         block.set("profiles", &mut firewall.profiles, profiles)?;
         let mut depths = BTreeMap::new();
         (0..rules.entries.len())
@@ -98,6 +99,9 @@ pub fn read(node: &Node) -> Result<(Firewall, Compiled)> {
     }
     if !firewall.rules.is_empty() && !firewall.is_active() {
         node.warn("no rule is in use; name one in before, after or an application");
+    }
+    if firewall.published && !firewall.judges_published_ports() {
+        node.warn("published has no effect, since only the rules in before and after judge a published port");
     }
     let compiled = firewall.compile().map_err(|_| too_complex(node))?;
     Ok((firewall, compiled))

@@ -1,11 +1,12 @@
 //! The `vpn` block.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::firewall::{filter, too_complex};
 use super::node::{Node, Object, Result};
 use super::{Config, DAY, Depth, apps};
-use crate::firewall::{Excepted, Exceptions};
+use crate::firewall::{Bypass, Excepted, Exceptions, Profiles};
 use crate::guard::{Client, PROBE_MARK, Vpn};
 use crate::host::accounts::Account;
 use crate::net::{Endpoint, InterfacePattern, Proxy, parse_address};
@@ -99,8 +100,24 @@ fn read_keys(block: &mut Object, config: &mut Config) -> Result<usize> {
     block.set("tunnelExceptions", &mut vpn.tunnel_exceptions, |node| {
         exceptions(node, Excepted::InAClosedTunnel)
     })?;
+    block.set("bypass", &mut vpn.bypass, |node| bypass(node, &config.firewall.profiles))?;
     block.ignore(|key| GO_ONLY.contains(&key));
     Ok(clients.len())
+}
+
+fn bypass(node: &Node, profiles: &Profiles) -> Result<Arc<Bypass>> {
+    let filter = filter(node)?;
+    if node.depth() == Depth::Outline {
+        return Ok(Arc::default());
+    }
+    let bypass = Bypass::compile(&filter, profiles).map_err(|_| too_complex(node))?;
+    let bypass = bypass.map_err(|cause| node.error(cause))?;
+    if let Some(line) = bypass.loose_line {
+        node.warn(format!(
+            "line {line} lets any program or guest reach any address from that port; for a server, add dir(in)"
+        ));
+    }
+    Ok(bypass.into())
 }
 
 fn tunnel(node: Node) -> Result<InterfacePattern> {

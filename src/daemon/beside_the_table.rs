@@ -2,7 +2,8 @@
 
 use super::Daemon;
 use crate::guard::Moment;
-use crate::plan::features::NotInForce;
+use crate::plan::Users;
+use crate::plan::features::{Feature, NotInForce};
 
 impl Daemon {
     fn is_dry_run(&self) -> bool {
@@ -29,9 +30,14 @@ impl Daemon {
             self.has_garbage |= self.marking.remove_what_is_left_over();
         }
         let vpn = &self.active.config.guard.vpn;
-        let is_used = !vpn.bypass_apps.is_empty() || self.portal.is_some();
-        let is_wanted = is_used && !self.machine.is_off() && self.marking.fault().is_none();
-        self.routing.tend(is_wanted.then(|| self.host.detour(vpn, &self.network.borrow())), now)
+        let is_refused = self.enforcer.not_in_force.iter().any(|lacking| lacking.feature == Feature::Bypass);
+        let users = Users {
+            has_marked_sockets: (!vpn.bypass_apps.is_empty() || self.portal.is_some())
+                && self.marking.fault().is_none(),
+            bypass: (self.active.config.guard.policy.guards_vpn && !is_refused).then_some(&vpn.bypass),
+        };
+        let wanted = self.host.detour(&users, &self.network.borrow());
+        self.routing.tend(wanted.filter(|_| !self.machine.is_off()), now)
     }
 
     /// What the kernel has refused, in nftables and elsewhere.

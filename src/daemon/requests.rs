@@ -43,7 +43,7 @@ impl Daemon {
             Request::Monitor => Ok(Vec::new()),
             Request::Portal { group, millis } => {
                 let opened = self.open_portal(group, duration(millis));
-                resolvers = self.host.portal_resolvers(&self.active.config.guard.vpn, &self.network.borrow());
+                resolvers = self.host.portal_resolvers(&self.active.config.guard.vpn);
                 opened
             }
             Request::ClosePortal { group } => {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::guard::Moment;
-use crate::links::detour::{self, Detour, Watch};
+use crate::links::detour::{self, Detour, Progress, Watch};
 use crate::plan::features::{Feature, NotInForce};
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -24,14 +24,15 @@ impl Routing {
         if !self.is_current || wanted != self.wanted || self.fault.as_ref().is_some_and(|(_, at)| *at <= now)
         {
             self.wanted = wanted;
-            self.is_current = true;
-            self.fault = self.install().err().map(|error| (error.to_string(), now + RETRY));
+            let installed = self.install();
+            self.is_current = !matches!(installed, Ok(Progress::MoreToDo));
+            self.fault = installed.err().map(|error| (error.to_string(), now + RETRY));
         }
         self.fault = self.fault.take().filter(|_| self.wanted.is_some());
-        self.fault.as_ref().map(|(_, at)| *at)
+        if self.is_current { self.fault.as_ref().map(|(_, at)| *at) } else { Some(now) }
     }
 
-    fn install(&mut self) -> std::io::Result<()> {
+    fn install(&mut self) -> std::io::Result<Progress> {
         if self.wanted.is_none() {
             self.watch = None;
         } else if self.watch.is_none() {

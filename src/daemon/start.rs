@@ -13,6 +13,7 @@ use super::{
 };
 use crate::config::Location;
 use crate::guard::{self, Machine, PROBE_MARK, Resumed};
+use crate::host::ssh;
 use crate::kernel::{Kernel, Object};
 use crate::net::{Country, Family};
 use crate::plan::HostFacts;
@@ -99,8 +100,9 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
 
     let policy = settings.policy.clone();
+    let has_traffic_to_keep = || host.tunnels.up().next().is_some() || !ssh::sessions().is_empty();
     let active = match &store {
-        Some(store) if !has_table && !resumed.off && host.tunnels.up().next().is_some() => {
+        Some(store) if !has_table && !resumed.off && has_traffic_to_keep() => {
             loading::with_every_pass(active, store)
         }
         _ => active,

@@ -15,7 +15,7 @@ use super::marks::{self, OlderSocket};
 use super::{App, Firewall, Owner, ZoneLists};
 use crate::net::{Family, Transport};
 use crate::ruleset::{
-    self, Base, Field, Hook, Match, Operand, Rule, Ruleset, Set, Value, Verdict, identifier,
+    self, Base, Field, Hook, Match, Operand, Ports, Rule, Ruleset, Set, Value, Verdict, identifier,
 };
 
 /// Labels, since marks belong to VPN clients. Over loopback one connection is judged in both directions.
@@ -25,11 +25,14 @@ const REVERSED: u8 = 125;
 
 pub(super) const MOST_KERNEL_RULES: usize = 200_000;
 const VIEWS: [View; 4] = [View::OUTBOUND, View::INBOUND, View::OUTBOUND_REPLIES, View::INBOUND_REPLIES];
+const PUBLISHED_VIEWS: [View; 2] = [View::PUBLISHED, View::PUBLISHED_REPLIES];
 
 /// All that follows from the config alone.
 #[derive(Clone, Debug, Default)]
 pub struct Compiled {
     table: Ruleset,
+    /// Apart, since only a host with guests needs it.
+    published: Ruleset,
     used_zones: BTreeSet<usize>,
 }
 
@@ -49,6 +52,7 @@ pub struct Runtime<'a> {
     pub zones: &'a ZoneLists,
     /// `None` where sockets are given no marks.
     pub older_sockets: Option<&'a [OlderSocket]>,
+    pub ports: Ports,
 }
 
 impl Firewall {
@@ -60,18 +64,23 @@ impl Firewall {
             && self.unknown_apps == Action::Allow)
     }
 
+    pub fn judges_published_ports(&self) -> bool {
+        self.published && !(self.before.is_empty() && self.after.is_empty())
+    }
+
     fn rule_chain(&self, view: View, rule: usize) -> String {
         view.name(&format!("rule_{}", identifier(&self.rules[rule].name)))
     }
 
     pub fn compile(&self) -> Result<Compiled, TooComplex> {
         let (mut compiled, mut budget) = (Compiled::default(), MOST_KERNEL_RULES);
-        for view in VIEWS.into_iter().filter(|_| self.is_active()) {
+        let published = PUBLISHED_VIEWS.into_iter().filter(|_| self.judges_published_ports());
+        for view in VIEWS.into_iter().filter(|_| self.is_active()).chain(published) {
             let decider = Decider { diagram: Diagram::default(), view, profiles: &self.profiles };
             let mut flattener = Flattener::new(decider, &self.rules, &mut budget);
             let mut lowering = Lowering {
-                table: &mut compiled.table,
-                stem: "continued",
+                table: if view.published { &mut compiled.published } else { &mut compiled.table },
+                stem: if view.published { "published_continued" } else { "continued" },
                 view,
                 profiles: &self.profiles,
                 zones: &self.zones,
@@ -82,8 +91,9 @@ impl Firewall {
             };
             lowering.add_chain(&view.name("before"), &flattener.flatten(&self.before)?);
             lowering.add_chain(&view.name("after"), &flattener.flatten(&self.after)?);
-            let apps =
-                self.apps.iter().filter(|app| app.action == Action::Allow && app.is_judged(view.direction));
+            let apps = self.apps.iter().filter(|app| {
+                !view.published && app.action == Action::Allow && app.is_judged(view.direction)
+            });
             for rule in apps.filter_map(|app| app.rule).collect::<BTreeSet<_>>() {
                 lowering.add_chain(&self.rule_chain(view, rule), &flattener.flatten(&[rule])?);
             }
@@ -131,10 +141,13 @@ impl Firewall {
         for view in VIEWS {
             self.add_judging(&mut table, view, runtime);
         }
-        for direction in [Direction::Out, Direction::In] {
-            let rules =
-                vec![Rule::new([], Verdict::Label(label(direction)), "judged"), Rule::accept([], "allowed")];
-            table.add_chain(&View { direction, replies: false }.name("allow"), rules);
+        if runtime.ports == Ports::AlsoPublished && self.judges_published_ports() {
+            table.extend(compiled.published.clone());
+            add_published(&mut table);
+        }
+        for view in [View::OUTBOUND, View::INBOUND] {
+            let judged = Rule::new([], Verdict::Label(label(view.direction)), "judged");
+            table.add_chain(&view.name("allow"), vec![judged, Rule::accept([], "allowed")]);
         }
         let comment = format!("refused by a rule{}", Rule::UNLOGGED);
         let rejections = Rule::rejections(runtime.wireguard_addresses, &comment);
@@ -193,15 +206,35 @@ impl Firewall {
         }
         table.add_chain(&view.name("blocked_apps"), blocked);
         table.add_chain(&view.name("apps"), apps);
+        add_stages(table, view, &["blocked_apps", "before", "apps", "after"]);
+    }
+}
 
-        let mut stages = Vec::new();
-        for stage in ["blocked_apps", "before", "apps", "after"] {
-            if !table.remove_chain_if_empty(&view.name(stage)) {
-                stages.push(Rule::new([], Verdict::Jump(view.name(stage)), &stage.replace('_', " ")));
-            }
+fn add_stages(table: &mut Ruleset, view: View, names: &[&str]) {
+    let mut stages = Vec::new();
+    for stage in names {
+        if !table.remove_chain_if_empty(&view.name(stage)) {
+            stages.push(Rule::new([], Verdict::Jump(view.name(stage)), &stage.replace('_', " ")));
         }
-        stages.push(Rule::new([], allow(view), "no rule decided"));
-        table.add_chain(&view.name("judge"), stages);
+    }
+    stages.push(Rule::new([], allow(view), "no rule decided"));
+    table.add_chain(&view.name("judge"), stages);
+}
+
+/// A guest's sockets are not the host's, so only the global rules apply.
+fn add_published(table: &mut Ruleset) {
+    let judge = |view: View| Verdict::Goto(view.name("judge"));
+    let rules = vec![
+        Rule::accept([Match::Label(label(Direction::In))], "a connection that is already judged"),
+        Rule::accept([Match::State(ruleset::State::Related)], "errors about a connection"),
+        Rule::new([Field::Direction.is(Value::Reply)], judge(View::PUBLISHED_REPLIES), "replies"),
+        Rule::new([], judge(View::PUBLISHED), "first packets, and those that follow them"),
+    ];
+    table.add_chain("rules_published", rules);
+    let entry = Rule::new([Match::Redirected], Verdict::Goto("rules_published".into()), "a published port");
+    table.add_base_chain("rules_forward", Base::open(Hook::Forward, -10), vec![entry]);
+    for view in PUBLISHED_VIEWS {
+        add_stages(table, view, &["before", "after"]);
     }
 }
 
@@ -239,12 +272,12 @@ fn allow(view: View) -> Verdict {
     if view == View::OUTBOUND_REPLIES {
         Verdict::Accept
     } else {
-        Verdict::Goto(View { replies: false, ..view }.name("allow"))
+        Verdict::Goto(View { replies: false, published: false, ..view }.name("allow"))
     }
 }
 
 fn block(view: View) -> Verdict {
-    if view.is_leaving() { Verdict::Refuse("refuse".into()) } else { Verdict::Drop }
+    if view.is_leaving() && !view.published { Verdict::Refuse("refuse".into()) } else { Verdict::Drop }
 }
 
 /// Sends each packet on one hook to the chain for its connection's direction.

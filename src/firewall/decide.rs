@@ -11,20 +11,28 @@ pub struct View {
     pub direction: Direction,
     /// Those that travel against the connection's first packet.
     pub replies: bool,
+    /// NAT has sent them on to a guest, so the local end is the one that the client asked for.
+    pub published: bool,
 }
 
 impl View {
-    pub const OUTBOUND: Self = Self { direction: Direction::Out, replies: false };
-    pub const INBOUND: Self = Self { direction: Direction::In, replies: false };
-    pub const OUTBOUND_REPLIES: Self = Self { direction: Direction::Out, replies: true };
-    pub const INBOUND_REPLIES: Self = Self { direction: Direction::In, replies: true };
+    pub const OUTBOUND: Self = Self { direction: Direction::Out, replies: false, published: false };
+    pub const INBOUND: Self = Self { direction: Direction::In, ..Self::OUTBOUND };
+    pub const PUBLISHED: Self = Self { published: true, ..Self::INBOUND };
+    pub const OUTBOUND_REPLIES: Self = Self { replies: true, ..Self::OUTBOUND };
+    pub const INBOUND_REPLIES: Self = Self { replies: true, ..Self::INBOUND };
+    pub const PUBLISHED_REPLIES: Self = Self { replies: true, ..Self::PUBLISHED };
 
     pub fn is_leaving(self) -> bool {
         (self.direction == Direction::Out) != self.replies
     }
 
     pub fn name(self, stem: &str) -> String {
-        let direction = if self.direction == Direction::Out { "out" } else { "in" };
+        let direction = match self.direction {
+            Direction::Out => "out",
+            Direction::In if self.published => "published",
+            Direction::In => "in",
+        };
         format!("{stem}_{direction}{}", if self.replies { "_reply" } else { "" })
     }
 }

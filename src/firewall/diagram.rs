@@ -134,16 +134,16 @@ impl Diagram {
         }
     }
 
-    /// Gives each hit another number.
+    /// Puts another end in the place of each hit.
     pub fn relabel(
         &mut self,
         node: Node,
-        label: &impl Fn(u32) -> u32,
+        label: &impl Fn(u32) -> Node,
         done: &mut HashMap<Node, Node>,
     ) -> Node {
         match node {
             Node::Miss => node,
-            Node::Hit(hit) => Node::Hit(label(hit)),
+            Node::Hit(hit) => label(hit),
             Node::Branch(_) if done.contains_key(&node) => done[&node],
             Node::Branch(id) => {
                 let branch = self.branches[id as usize].clone();

@@ -58,19 +58,28 @@ impl Firewall {
         app: Option<&App>,
         zones: &ZoneLists,
     ) -> (Action, Vec<Step>) {
-        let mut judge = Judge {
-            firewall: self,
-            zones,
-            connection,
-            visited: BTreeSet::new(),
-            stage: "app",
-            steps: Vec::new(),
-        };
+        let mut judge = Judge::new(self, connection, zones);
         (judge.whole(app).unwrap_or(Action::Allow), judge.steps)
+    }
+
+    /// For a connection that NAT sends on to a guest, described as the client asked for it.
+    pub fn evaluate_published(&self, connection: &Connection, zones: &ZoneLists) -> Vec<Step> {
+        let mut judge = Judge::new(self, connection, zones);
+        if !self.judges_published_ports() {
+            judge.note("rules", "no rule judges a published port without firewall.published".into(), None);
+        } else if judge.first("before", &self.before).or_else(|| judge.first("after", &self.after)).is_none()
+        {
+            judge.note("default", "no rule decided".into(), Some(Action::Allow));
+        }
+        judge.steps
     }
 }
 
-impl Judge<'_> {
+impl<'a> Judge<'a> {
+    fn new(firewall: &'a Firewall, connection: &'a Connection, zones: &'a ZoneLists) -> Self {
+        Self { firewall, zones, connection, visited: BTreeSet::new(), stage: "app", steps: Vec::new() }
+    }
+
     fn note(&mut self, stage: &'static str, detail: String, verdict: Option<Action>) -> Option<Action> {
         self.steps.push(Step::new(stage, detail, verdict));
         verdict

@@ -55,20 +55,8 @@ impl Exceptions {
     /// Whether they let the host reach web servers at large.
     pub fn opens_the_web(&self) -> bool {
         let reaches = |port| {
-            let packet = ruleset::Packet {
-                protocol: Transport::Tcp as u8,
-                source: [192, 0, 2, 1].into(),
-                destination: [192, 88, 99, 1].into(),
-                source_port: 49_152,
-                destination_port: port,
-                icmp_type: 0,
-                icmp_code: 0,
-                interface: String::new(),
-                encrypted_for: None,
-                user: None,
-                mark: 0,
-                is_reply: false,
-            };
+            let (from, to) = (([192, 0, 2, 1], 49_152).into(), ([192, 88, 99, 1], port).into());
+            let packet = ruleset::Packet::first(Transport::Tcp as u8, from, to);
             self.0
                 .trace(Excepted::OnTheUplink.entry(), &packet)
                 .is_some_and(|rule| rule.verdict == Verdict::Accept)

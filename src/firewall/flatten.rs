@@ -118,7 +118,7 @@ impl<'a> Flattener<'a> {
             let comment = format!("{}: line {}", rule.name, line.number);
             let decisions = [Action::Allow, Action::Block]
                 .map(|action| self.decision(action, comment.clone(), line.logging));
-            let label = |hit| decisions[action_of(hit).unwrap_or(rule.action) as usize];
+            let label = |hit| Node::Hit(decisions[action_of(hit).unwrap_or(rule.action) as usize]);
             let node = self.decider.line(line, rule);
             nodes.push(self.decider.diagram.relabel(node, &label, &mut HashMap::new()));
         }

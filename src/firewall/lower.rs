@@ -39,8 +39,29 @@ fn remote_addresses(entry: &Entry) -> Option<(Family, &Rc<Ranges>)> {
     })
 }
 
+/// `Field::AskedPort` needs a rule with one protocol. Only five have ports.
+fn for_each_protocol(entry: &Entry) -> Vec<Entry> {
+    use diagram::Field::{Port, Protocol, SamePort};
+    let has_port = entry.path.iter().any(|(field, _)| matches!(field, Port(End::Local) | SamePort(_)));
+    let Some(at) = entry.path.iter().position(|(field, _)| *field == Protocol).filter(|_| has_port) else {
+        return vec![entry.clone()];
+    };
+    let with_only = |protocol| {
+        let mut entry = entry.clone();
+        entry.path[at].1 = Rc::new(vec![(protocol, protocol)].into());
+        entry
+    };
+    entry.path[at].1.as_slice().iter().flat_map(|&(first, last)| first..=last).map(with_only).collect()
+}
+
 impl Lowering<'_> {
     pub fn add_chain(&mut self, name: &str, entries: &[Entry]) {
+        let by_protocol: Vec<_>;
+        let mut entries = entries;
+        if self.view.published {
+            by_protocol = entries.iter().flat_map(for_each_protocol).collect();
+            entries = &by_protocol;
+        }
         let mut rules = Vec::new();
         let runs = entries.chunk_by(|a, b| remote_addresses(a).is_some() && remote_addresses(b).is_some());
         for (n, run) in runs.enumerate() {
@@ -98,9 +119,14 @@ impl Lowering<'_> {
             *size += if matches!(matched, Match::In { parts, .. } if parts.len() > 1) { 7 } else { 2 };
             Some(*size)
         });
-        let rest = matches.split_off(sizes.take_while(|&size| size <= 80).count());
+        let mut rest = matches.split_off(sizes.take_while(|&size| size <= 80).count());
         if rest.is_empty() {
             return Rule::new(matches, verdict, comment);
+        }
+        if self.view.published {
+            let protocol =
+                matches.iter().filter(|matched| matches!(matched, Match::Is { field: Field::Protocol, .. }));
+            rest.splice(..0, protocol.cloned());
         }
         let continued = self.fitted(rest, verdict, comment);
         let name = format!("{}_{}", self.stem, self.table.chains.len());
@@ -113,7 +139,19 @@ impl Lowering<'_> {
     }
 
     fn address(&self, end: End, family: Family) -> Field {
-        if self.is_destination(end) { Field::Destination(family) } else { Field::Source(family) }
+        match end {
+            End::Local if self.view.published => Field::AskedAddress(family),
+            _ if self.is_destination(end) => Field::Destination(family),
+            _ => Field::Source(family),
+        }
+    }
+
+    fn port(&self, end: End) -> Field {
+        match end {
+            End::Local if self.view.published => Field::AskedPort,
+            _ if self.is_destination(end) => Field::DestinationPort(None),
+            _ => Field::SourcePort(None),
+        }
     }
 
     fn among_addresses(&mut self, end: End, family: Family, list: &Rc<Ranges>) -> Match {
@@ -150,18 +188,15 @@ impl Lowering<'_> {
                 }
                 Asked::Protocol => self.table.among(Field::Protocol, Kind::Protocol, values),
                 Asked::Address(end, family) => self.among_addresses(end, family, values),
-                Asked::Port(end) if self.is_destination(end) => {
-                    self.table.among(Field::DestinationPort(None), Kind::Port, values)
-                }
-                Asked::Port(_) => self.table.among(Field::SourcePort(None), Kind::Port, values),
+                Asked::Port(end) => self.table.among(self.port(end), Kind::Port, values),
                 Asked::IcmpType => self.table.among(Field::IcmpType(family), Kind::IcmpType(family), values),
                 Asked::IcmpCode => self.table.among(Field::IcmpCode(family), Kind::IcmpCode(family), values),
                 Asked::SamePort(byte) => {
-                    let ports = [Field::SourcePort(None), Field::DestinationPort(None)];
+                    let ports = [End::Remote, End::Local].map(|end| self.port(end));
                     self.same_byte("same_port", ports, Kind::Port, byte, negated)
                 }
                 Asked::SameAddress(family, byte) => {
-                    let addresses = [Field::Source(family), Field::Destination(family)];
+                    let addresses = [End::Remote, End::Local].map(|end| self.address(end, family));
                     self.same_byte(
                         &family.name("same_address"),
                         addresses,

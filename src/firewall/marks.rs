@@ -9,12 +9,16 @@ use super::{App, Route};
 use crate::net::Transport;
 use crate::ruleset::{Field, Kind, Match, Ruleset, Set, Value};
 
-const OURS: u32 = 0x6800_0000;
-const OURS_MASK: u32 = 0xfc00_0000;
+pub const OURS: u32 = 0x6800_0000;
+pub const OURS_MASK: u32 = 0xfc00_0000;
 pub const ROUTE_MASK: u32 = 0xff00_0000;
 pub const BYPASSING: u32 = OURS | 0x0100_0000;
 const HELD: u32 = OURS | 0x0200_0000;
+/// For the packets of a published port, with the number of their uplink in the place of an id.
+const PUBLISHED: u32 = OURS | 0x0300_0000;
 const ID_MASK: u32 = 0x1fff;
+/// The bits that are left to others.
+pub const SPARE_BITS: u32 = !(ROUTE_MASK | ID_MASK);
 /// The ids from here on are for the browser of `dezhban portal`.
 const PORTALS: u32 = ID_MASK - 0xff;
 /// An id for no application in particular, which is held.
@@ -23,6 +27,10 @@ pub(super) const ANY_HELD: u32 = HELD | (PORTALS - 1);
 /// Each portal has another, so that an earlier one's sockets gain nothing.
 pub fn of_portal(number: u8) -> u32 {
     BYPASSING | PORTALS | u32::from(number)
+}
+
+pub fn of_uplink(number: usize) -> u32 {
+    PUBLISHED | number as u32
 }
 
 /// A socket that was made before its application was known. It is told by its port.

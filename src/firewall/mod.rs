@@ -1,6 +1,7 @@
 //! Application and global rules in Fort Firewall's language: parse, evaluate, compile. No I/O.
 
 mod automaton;
+mod bypass;
 mod chains;
 mod decide;
 mod diagram;
@@ -16,6 +17,7 @@ mod path;
 mod registry;
 #[cfg(test)]
 mod registry_tests;
+mod selectors;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -24,6 +26,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 pub use self::automaton::MOST_STATES;
+pub use self::bypass::{Bypass, BypassChain};
 pub use self::chains::{Cgroup, Compiled, JUDGED, Runtime};
 pub use self::evaluate::{Connection, Step};
 pub use self::exceptions::{Excepted, Exceptions};
@@ -31,6 +34,7 @@ pub use self::filter::{Action, Direction, Filter, Profile};
 pub use self::parse::Remark;
 pub use self::path::{PathPattern, Precedence};
 pub use self::registry::{Entry, Executables, PortalBrowser, Registry};
+pub use self::selectors::Selector;
 pub use self::values::protocol_number;
 use crate::net::{Addresses, Country, InterfacePattern};
 use crate::text::{nearest, quoted};
@@ -41,6 +45,8 @@ pub struct Firewall {
     pub rules: Vec<Rule>,
     pub before: Vec<usize>,
     pub after: Vec<usize>,
+    /// `before` and `after` also judge the connections that NAT sends on to a guest.
+    pub published: bool,
     /// A connection belongs to the first that matches.
     pub apps: Vec<App>,
     /// The names, in lower case, of those whose account is missing. They may be among `apps` by its last number.

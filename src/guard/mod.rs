@@ -1,5 +1,6 @@
 //! The kill switch itself: which posture the host is in, and the rules of each. No I/O.
 
+mod bypass;
 mod carriers;
 mod containment;
 mod exits;

@@ -6,8 +6,8 @@ use super::containment::NOT_TO_ISP;
 use super::gates::{Gates, links};
 use super::passes::{LOCAL_ROUTES, Resolvers, Way, jump, probe, reply};
 use super::{
-    Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, containment, lookout, passes, proxies,
-    split, suspects,
+    Mode, Passage, Posture, Settings, Stance, Surroundings, Vpn, bypass, containment, lookout, passes,
+    proxies, split, suspects,
 };
 use crate::firewall::Excepted;
 use crate::net::Family;
@@ -57,7 +57,7 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
 pub fn decisive_rule<'a>(table: &'a Ruleset, packet: &Packet) -> Option<&'a Rule> {
     let refusal_in = |chain| table.trace(chain, packet).filter(|rule| rule.verdict.refuses());
     let on_the_wire = refusal_in(split::HELD_APPS).or(refusal_in(containment::WIRE));
-    let at_a_proxy = table.trace(proxies::ENTRANCES, packet).filter(|_| packet.interface == "lo");
+    let at_a_proxy = table.trace(proxies::ENTRANCES, packet).filter(|_| packet.to_link == "lo");
     on_the_wire.or(at_a_proxy.filter(|rule| rule.verdict.refuses())).or_else(|| table.trace(OUTPUT, packet))
 }
 
@@ -89,6 +89,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let (handshakes, offloaded) = passes::offloaded(table, vpn);
     let lan = passes::local_network(table, vpn);
     let contained = containment::to_tunnel_networks(table, around);
+    let bypass = bypass::passes(table, vpn, around, &contained);
 
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
     // come before the probe's refusal because a tunnel's outer packets may inherit the probe's mark.
@@ -113,6 +114,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::path_mtu(),
         lan.clone(),
         passes::exceptions(table, &vpn.exceptions, Excepted::OnTheUplink),
+        bypass.local,
     ];
     let closed_tunnel = [
         lookout::report_hold(stance),
@@ -125,15 +127,18 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::exceptions(table, &vpn.tunnel_exceptions, Excepted::InAClosedTunnel),
         lookout::drop_while_held(stance),
         gates.entering_held_ones(table),
+        bypass.closed_tunnel,
     ];
     proxies::add_entrances(table, vpn, stance, around, &pause);
     let (mut from_tunnel, mut answers) = (contained.clone(), Vec::new());
     // The pass for replies makes the kernel track every connection, which a host without guests is spared.
     if !around.forwards_nothing {
         from_tunnel.push(Rule::accept([reply()], "replies to guests"));
+        from_tunnel.push(Rule::accept([Match::Redirected], "a port that NAT sends on to a guest"));
         answers = passes::answers_to_guests(table, vpn, around, &contained);
     }
     answers.extend(passes::translated(around));
+    answers.extend(bypass.to_guests);
     from_tunnel.extend(passes::trusted(vpn));
     // A pause seems to open everything here, but postrouting takes each packet through `local` too.
     let forwarded = [
@@ -146,6 +151,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         answers.clone(),
         lan,
         passes::between_guests(table, vpn, NOT_TO_ISP),
+        bypass.from_guests,
     ];
 
     let posture = if stance.passage == Passage::Closed { Posture::FullBlock } else { Posture::Guard };
@@ -165,6 +171,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     table.add_chain(CLOSED_TUNNEL, closed_tunnel.concat());
     table.add_chain("from_tunnel", from_tunnel);
     split::escape_redirection(table, vpn, around);
+    bypass::escape_redirection(table, vpn, around);
     passes::add_local_routes(table, &around.local_routes);
     containment::add_not_to_isp(table, around);
     containment::add_wire_chain(table, &gates, around);

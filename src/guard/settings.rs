@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Mode;
-use crate::firewall::Exceptions;
+use crate::firewall::{Bypass, Exceptions};
 use crate::net::{Addresses, Country, Endpoint, HostName, InterfacePattern, Proxy};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,6 +29,7 @@ impl Settings {
                 (vpn.allow_local_network, "the local network"),
                 (vpn.allow_physical_dns && vpn.only_apps.is_empty(), "DNS on the uplink"),
                 (!vpn.exceptions.0.is_empty(), "vpn.exceptions"),
+                (!vpn.bypass.is_empty(), "vpn.bypass"),
                 (!vpn.tunnel_exceptions.0.is_empty(), "vpn.tunnelExceptions, inside a closed tunnel"),
             ]
         } else {
@@ -135,6 +137,7 @@ pub struct Vpn {
     pub trusted: Vec<InterfacePattern>,
     pub exceptions: Exceptions,
     pub tunnel_exceptions: Exceptions,
+    pub bypass: Arc<Bypass>,
     /// Applications' names, by their marks. With any of the first, the rest of the host is free.
     pub only_apps: BTreeMap<u32, String>,
     pub bypass_apps: BTreeMap<u32, String>,
@@ -148,7 +151,10 @@ impl Vpn {
 
     /// Whether a proxy's direct connections could pass.
     pub fn may_let_a_proxy_out(&self) -> bool {
-        !self.clients.is_empty() || !self.only_apps.is_empty() || self.exceptions.opens_the_web()
+        !self.clients.is_empty()
+            || !self.only_apps.is_empty()
+            || self.exceptions.opens_the_web()
+            || self.bypass.has_outbound()
     }
 
     pub fn endpoint_names(&self) -> BTreeSet<&HostName> {

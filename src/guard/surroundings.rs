@@ -28,6 +28,8 @@ pub struct Surroundings {
     pub local_routes: Vec<LocalRoute>,
     /// The links that are no tunnels and lead to the ISP.
     pub uplinks: Vec<OtherLink>,
+    /// The best uplinks' own, and then those of each other one.
+    pub uplink_addresses: Vec<BTreeSet<IpAddr>>,
     /// The links that translate IPv4 for an uplink that has only IPv6.
     pub clats: Vec<OtherLink>,
     /// Where a guest that shares an uplink with the ISP can be.
@@ -110,6 +112,13 @@ impl OtherLink {
         match self {
             Self::Named(name) => Field::InName.is(name),
             Self::Numbered(index) => Field::InIndex.is(Value::Id(*index)),
+        }
+    }
+
+    pub(super) fn is_not_left_by(&self) -> Match {
+        match self {
+            Self::Named(name) => Field::OutName.is_not(name),
+            Self::Numbered(index) => Field::OutIndex.is_not(Value::Id(*index)),
         }
     }
 

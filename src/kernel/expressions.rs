@@ -236,6 +236,11 @@ impl Program {
             Source::Conntrack(key) => {
                 self.push_extra("ct", &[(sys::NFTA_CT_DREG, register), (sys::NFTA_CT_KEY, key)]);
             }
+            Source::Original(key, _) => {
+                let direction = DefaultNla::new(sys::NFTA_CT_DIRECTION, bytes_of(Value::Original));
+                let register = number(sys::NFTA_CT_DREG, dumped_form(register));
+                self.push_raw("ct", vec![register, number(sys::NFTA_CT_KEY, key), direction]);
+            }
             Source::SocketMark => self.push_extra("socket", &[(1, SOCKET_MARK), (2, register)]),
             Source::NextHop(family) => {
                 let key = family.pick(sys::NFT_RT_NEXTHOP4, sys::NFT_RT_NEXTHOP6);
@@ -264,7 +269,7 @@ impl Program {
             ),
         }
         match source {
-            Source::Payload(.., length) => length.div_ceil(4),
+            Source::Payload(.., length) | Source::Original(_, length) => length.div_ceil(4),
             Source::NextHop(family) | Source::IpsecServer(family) => family.pick(1, 4),
             Source::Meta(_) | Source::Conntrack(_) | Source::SocketMark => 1,
         }
@@ -317,6 +322,10 @@ impl Program {
         self.push(Cmp::new(op, nanoseconds.to_be_bytes()));
     }
 
+    fn store_mark(&mut self) {
+        self.push_extra("meta", &[(sys::NFTA_META_KEY, sys::NFT_META_MARK), (sys::NFTA_META_SREG, REGISTER)]);
+    }
+
     fn decide(&mut self, verdict: &Verdict, comment: &str) {
         if verdict.refuses() {
             self.push(Counter::default());
@@ -336,10 +345,14 @@ impl Program {
             Verdict::Learn { set, parts, lasts } => return self.learn(set, parts, *lasts),
             Verdict::RestoreMark => {
                 self.load(Source::SocketMark, 0);
-                return self.push_extra(
-                    "meta",
-                    &[(sys::NFTA_META_KEY, sys::NFT_META_MARK), (sys::NFTA_META_SREG, REGISTER)],
+                return self.store_mark();
+            }
+            Verdict::Mark { mark, kept } => {
+                self.load(source(Field::Mark), 0);
+                self.push(
+                    Bitwise::new(kept.to_ne_bytes(), mark.to_ne_bytes()).expect("the lengths are equal"),
                 );
+                return self.store_mark();
             }
             Verdict::KeepDestination(family) => {
                 self.load_joined(&[Field::Destination(*family).into()]);

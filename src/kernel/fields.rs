@@ -14,6 +14,8 @@ pub enum Source {
     /// Base, offset and length.
     Payload(u32, u32, u32),
     Conntrack(u32),
+    /// A key of the connection's first packet, and its length.
+    Original(u32, u32),
     SocketMark,
     NextHop(Family),
     IpsecServer(Family),
@@ -35,6 +37,10 @@ pub fn source(field: Field) -> Source {
         Field::Group => Source::Meta(MetaType::SkGid),
         Field::Source(family) => family.pick(network(12, 4), network(8, 16)),
         Field::Destination(family) => family.pick(network(16, 4), network(24, 16)),
+        Field::AskedAddress(family) => {
+            family.pick(Source::Original(sys::NFT_CT_DST_IP, 4), Source::Original(sys::NFT_CT_DST_IP6, 16))
+        }
+        Field::AskedPort => Source::Original(sys::NFT_CT_PROTO_DST, 2),
         Field::NextHop(family) => Source::NextHop(family),
         Field::EncryptedFor(family) => Source::IpsecServer(family),
         Field::HopLimit => network(7, 1),

@@ -30,7 +30,7 @@ pub use self::history::TunnelHistory;
 use self::netlink::{RawMessage, Socket};
 use self::network::Aftermath;
 pub use self::network::{Link, LinkKind, Network};
-pub use self::other_links::OtherLinks;
+pub use self::other_links::{MOST_UPLINKS, OtherLinks, Uplink};
 pub use self::tunnels::{Selection, Tunnels};
 
 /// The network as it is now. It needs no privileges.

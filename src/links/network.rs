@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
@@ -12,7 +13,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use crate::net::Family;
 
 pub const MAIN_TABLE: u32 = 254;
-pub const DETOUR_TABLE: u32 = 25_722;
+pub const DETOUR_TABLES: RangeInclusive<u32> = 25_722..=25_977;
 /// A router with a full table must not fill the daemon's memory. Default and other wide routes always fit.
 const MOST_ROUTES: usize = 20_000;
 
@@ -248,7 +249,9 @@ fn routes_in(message: &RouteMessage) -> Vec<Route> {
     }
     let destination = IpNet::new(destination, message.header.destination_prefix_length);
     // Our own routes follow from the others, and are no news.
-    let Some(destination) = destination.ok().filter(|_| table != DETOUR_TABLE) else { return Vec::new() };
+    let Some(destination) = destination.ok().filter(|_| !DETOUR_TABLES.contains(&table)) else {
+        return Vec::new();
+    };
     hops.into_iter().map(|(link, gateway)| Route { destination, table, metric, link, gateway }).collect()
 }
 

@@ -1,12 +1,12 @@
 //! What the links that are no tunnels lead to.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
 use super::Tunnels;
-use super::detour::{Detour, Way};
+use super::detour::Way;
 use super::network::{Link, LinkKind, MAIN_TABLE, Network, Route};
 use crate::guard::{LocalRoute, OtherLink};
 use crate::net::{Addresses, Family, InterfacePattern};
@@ -15,6 +15,15 @@ use crate::net::{Addresses, Family, InterfacePattern};
 const MOST_LOCAL_ROUTES: usize = 1024;
 /// Of the uplinks' default routes, and of their addresses.
 const MOST_WAYS: usize = 64;
+pub const MOST_UPLINKS: usize = 16;
+
+/// How the host would leave from these addresses if it had no VPN.
+#[derive(Clone, Debug, Default)]
+pub struct Uplink {
+    /// The best first.
+    pub ways: Vec<Way>,
+    pub addresses: BTreeSet<IpAddr>,
+}
 
 pub struct OtherLinks<'a> {
     pub links: Vec<&'a Link>,
@@ -104,9 +113,19 @@ impl<'a> OtherLinks<'a> {
         clats.map(|link| OtherLink::new(&link.name, link.index)).collect()
     }
 
-    /// How the host would route if it had no VPN. `tunnel_networks` stay the tunnels'.
-    pub fn detour(&self, servers: &BTreeSet<IpAddr>, tunnel_networks: &Addresses) -> Detour {
-        let routes = || self.routes.iter().filter(|(_, link)| link.up).map(|(route, _)| **route);
+    fn live_routes(&self) -> impl Iterator<Item = Route> + Clone {
+        self.routes.iter().filter(|(_, link)| link.up).map(|(route, _)| **route)
+    }
+
+    /// First the main table's default routes, with the addresses of the best in each family. Then each other link that
+    /// has one, in whichever table.
+    pub fn by_uplink(&self, servers: &BTreeSet<IpAddr>) -> Vec<Uplink> {
+        let routes = || self.live_routes();
+        let way = |route: Route| Way {
+            family: Family::of(route.destination.addr()),
+            link: route.link,
+            gateway: route.gateway,
+        };
         let mut ways = Vec::new();
         for family in Family::BOTH {
             let main =
@@ -119,25 +138,37 @@ impl<'a> OtherLinks<'a> {
                 defaults.extend(main().filter(|route| route.gateway.is_some() && to_a_server(route)).take(1));
             }
             defaults.sort_by_key(|route| route.metric);
-            let way = |route: Route| Way { family, link: route.link, gateway: route.gateway };
             ways.extend(defaults.into_iter().take(MOST_WAYS).map(way));
         }
-        // Another uplink's addresses may have routing rules of the host's own.
-        let is_used = |link: &Link, own| {
-            ways.iter().find(|way| way.family == Family::of(own)).is_some_and(|best| best.link == link.index)
+        let best = |family| ways.iter().find(|way| way.family == family);
+        let addresses = |way: &Way| -> Vec<_> {
+            let own = self
+                .links
+                .iter()
+                .filter(|link| link.index == way.link)
+                .flat_map(|link| link.routable_addresses());
+            own.filter(|&own| Family::of(own) == way.family).take(MOST_WAYS).collect()
         };
-        let sources =
-            self.links.iter().flat_map(|link| link.routable_addresses().filter(|&own| is_used(link, own)));
+        let mut others = BTreeMap::<u32, Uplink>::new();
+        for way in routes().filter(|route| route.destination.prefix_len() == 0).map(way) {
+            if best(way.family).is_none_or(|best| best.link != way.link) {
+                let other = others.entry(way.link).or_default();
+                other.addresses.extend(addresses(&way));
+                other.ways.push(way);
+            }
+        }
+        let addresses = Family::BOTH.into_iter().filter_map(best).flat_map(addresses).collect();
+        [Uplink { ways, addresses }].into_iter().chain(others.into_values()).take(MOST_UPLINKS).collect()
+    }
+
+    /// What a route round the VPN must leave alone: all that has a narrower route, and `tunnel_networks`.
+    pub fn routed_as_usual(&self, tunnel_networks: &Addresses) -> Vec<IpNet> {
         // The rule for the host's own addresses need not be the first.
         let own = self.links.iter().flat_map(|link| &link.addresses);
         let own = own.map(|own| if own.addr().is_loopback() { own.trunc() } else { own.addr().into() });
-        let narrower: Addresses =
-            routes().map(|route| route.destination).filter(|to| to.prefix_len() > 1).chain(own).collect();
-        Detour {
-            sources: sources.take(MOST_WAYS).collect(),
-            as_usual: narrower.union(tunnel_networks).networks().take(MOST_LOCAL_ROUTES).collect(),
-            ways,
-        }
+        let narrower = self.live_routes().map(|route| route.destination).filter(|to| to.prefix_len() > 1);
+        let narrower: Addresses = narrower.chain(own).collect();
+        narrower.union(tunnel_networks).networks().take(MOST_LOCAL_ROUTES).collect()
     }
 
     /// The uplinks' subnets and private routes. Another link's subnet is never among them, whatever is routed.

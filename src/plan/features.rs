@@ -14,11 +14,13 @@ pub enum Feature {
     Redirections,
     GuestReplies,
     Exceptions,
+    Bypass,
     Lookout,
     Monitor,
     Bans,
     Access,
     Rules,
+    Published,
     Cgroups,
     /// That `exec` applications are known in another scope too.
     Scopes,
@@ -26,7 +28,7 @@ pub enum Feature {
     Scripts,
     Orphans,
     OnlyApps,
-    /// The routes of `vpn.bypassApps` and of the portal's browser.
+    /// The routes of `vpn.bypass`, of `vpn.bypassApps` and of the portal's browser.
     Detour,
     Lists,
 }
@@ -45,18 +47,20 @@ pub struct NotInForce {
 
 impl Feature {
     /// Those that have rules.
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 19] = [
         Self::Rejections,
         Self::LostSources,
         Self::Ipsec,
         Self::Redirections,
         Self::GuestReplies,
         Self::Exceptions,
+        Self::Bypass,
         Self::Lookout,
         Self::Monitor,
         Self::Bans,
         Self::Access,
         Self::Rules,
+        Self::Published,
         Self::Cgroups,
         Self::Scopes,
         Self::Programs,
@@ -75,6 +79,7 @@ impl Feature {
                 | Self::GuestReplies
                 | Self::Lookout
                 | Self::Monitor
+                | Self::Published
                 | Self::Scopes
                 | Self::Scripts
                 | Self::Orphans
@@ -91,6 +96,8 @@ impl Feature {
             Self::Redirections => ("the pass for what a proxy client redirects", "nft_ct and nft_fib_inet"),
             Self::GuestReplies => ("the pass for replies to guests", "nft_ct"),
             Self::Exceptions => ("vpn.exceptions", "nft_ct"),
+            Self::Bypass => ("vpn.bypass", "nft_ct"),
+            Self::Published => ("bans, access lists and rules on published ports", "nft_ct"),
             Self::Lookout => {
                 ("noticing a change of server before the next poll", "nft_log, nfnetlink_log and nft_limit")
             }

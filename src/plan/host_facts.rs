@@ -13,7 +13,7 @@ use crate::host::names::{self, AddressBook};
 use crate::host::resolvers::Resolvers;
 use crate::host::sockets::TcpSocket;
 use crate::links::ipsec::{self, Policies};
-use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels};
+use crate::links::{Link, LinkKind, Network, OtherLinks, Selection, TunnelHistory, Tunnels, Uplink};
 use crate::net::{Endpoint, Family, Host, HostName, IKE_PORTS, Transport};
 
 use ipnet::IpNet;
@@ -58,6 +58,7 @@ pub struct HostFacts {
     trusted_uplinks: BTreeSet<u32>,
     /// What follows from the links alone.
     pub(super) seen: Surroundings,
+    pub(super) uplinks: Vec<Uplink>,
     other_subnets: Vec<IpNet>,
     pub(super) default_route_changes: u64,
     gaps: u64,
@@ -153,7 +154,9 @@ impl HostFacts {
         others.keep_as_uplinks(&vpn.trusted, &mut self.trusted_uplinks);
         self.history.observe(&tunnels, &others, names::today());
         self.other_subnets = others.subnets().collect();
+        self.uplinks = others.by_uplink(&servers);
         self.seen = Surroundings {
+            uplink_addresses: self.uplinks.iter().map(|uplink| uplink.addresses.clone()).collect(),
             detected_tunnels: tunnels.detected.clone(),
             has_ipsec_link: tunnels.links.iter().any(|link| link.kind == LinkKind::Ipsec),
             has_several_tunnels: tunnels.up().count() > 1,

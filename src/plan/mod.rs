@@ -10,6 +10,7 @@ pub mod rehearsal;
 
 use std::borrow::Cow;
 
+pub use self::detour::Users;
 use self::features::{Feature, Features};
 pub use self::host_facts::HostFacts;
 use crate::config::Config;
@@ -18,7 +19,7 @@ use crate::firewall::{Exceptions, Runtime};
 use crate::guard::{self, Stance, Surroundings};
 use crate::kernel::Tables;
 use crate::net::Addresses;
-use crate::ruleset::{Match, Rule, Ruleset, Verdict};
+use crate::ruleset::{Match, Ports, Rule, Ruleset, Verdict};
 use crate::{access, bans};
 
 /// Where refusals are copied to while `dezhban monitor` runs.
@@ -48,6 +49,14 @@ impl<'a> Inputs<'a> {
 
     fn has(&self, feature: Feature) -> bool {
         !self.left_out.contains(&feature)
+    }
+
+    fn ports(&self) -> Ports {
+        if self.has(Feature::Published) && !self.host.seen.forwards_nothing {
+            Ports::AlsoPublished
+        } else {
+            Ports::Own
+        }
     }
 }
 
@@ -80,12 +89,17 @@ pub fn tables(inputs: &Inputs) -> Plan {
     whole.sets.extend(guard.sets.clone());
     if inputs.has(Feature::Bans) {
         let spared = never_banned(config, inputs.host);
-        whole.extend(bans::ruleset(inputs.ban_shapes.iter().copied(), lists.bans.as_ref(), &spared));
+        whole.extend(bans::ruleset(
+            inputs.ban_shapes.iter().copied(),
+            lists.bans.as_ref(),
+            &spared,
+            inputs.ports(),
+        ));
     }
     if inputs.has(Feature::Access) {
         let denied =
             |list: &access::List| lists.access.get(&list.file).filter(|_| inputs.has(Feature::Lists));
-        let mut access = access::ruleset(&config.access, denied);
+        let mut access = access::ruleset(&config.access, denied, inputs.ports());
         simplify(&mut access, left_out);
         whole.extend(access);
     }
@@ -122,6 +136,9 @@ fn guard(inputs: &Inputs, surroundings: &Surroundings) -> Ruleset {
         settings.to_mut().vpn.exceptions = Exceptions::default();
         settings.to_mut().vpn.tunnel_exceptions = Exceptions::default();
     }
+    if !inputs.has(Feature::Bypass) {
+        settings.to_mut().vpn.bypass = Default::default();
+    }
     if !inputs.has(Feature::Ipsec) {
         settings.to_mut().vpn.ipsec = false;
     }
@@ -154,6 +171,7 @@ fn firewall(inputs: &Inputs, surroundings: &Surroundings, exemptions: &Ruleset) 
         zones: if inputs.has(Feature::Lists) { &inputs.lists.zones } else { &no_zones },
         wireguard_addresses: &surroundings.wireguard_addresses,
         older_sockets: surroundings.older_sockets.as_deref(),
+        ports: inputs.ports(),
     };
     inputs.config.firewall.ruleset(&inputs.config.compiled, &runtime, exemptions)
 }

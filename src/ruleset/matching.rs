@@ -114,6 +114,10 @@ pub enum Field {
     Group,
     Source(Family),
     Destination(Family),
+    /// Where the connection's first packet was going before any NAT.
+    AskedAddress(Family),
+    /// nft reads it only in a rule that has matched a single protocol.
+    AskedPort,
     /// The gateway of the packet's route, or with none its destination.
     NextHop(Family),
     /// The server that IPsec is about to encrypt the packet for.

@@ -71,9 +71,12 @@ impl Ruleset {
         self.chains.extract_if(.., |chain| chain.name == name && chain.rules.is_empty()).count() > 0
     }
 
-    /// Takes out the chains that change packets.
+    /// Takes out the chains and the rules that change packets.
     pub fn keep_only_filters(&mut self) {
         self.chains.retain(|chain| chain.base.is_none_or(|base| base.kind == ChainKind::Filter));
+        let changes =
+            |rule: &Rule| matches!(rule.verdict, Verdict::Mark { .. } | Verdict::KeepDestination(_));
+        self.rewrite_rules(|rule| (!changes(rule)).then(|| rule.clone()));
     }
 
     pub fn extend(&mut self, other: Self) {
@@ -250,6 +253,14 @@ impl Base {
     }
 }
 
+/// Which ports a feature's rules cover.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ports {
+    Own,
+    /// Also those that NAT sends on to a guest. Rules for them make the kernel track every connection.
+    AlsoPublished,
+}
+
 /// Numbered as the kernel numbers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
@@ -327,6 +338,11 @@ pub enum Verdict {
     Label(u8),
     /// Gives the packet its socket's mark, and carries on.
     RestoreMark,
+    /// Gives the packet this mark, but for the bits that are `kept`, and carries on.
+    Mark {
+        mark: u32,
+        kept: u32,
+    },
     /// Translates the destination to itself, so that no later chain translates it.
     KeepDestination(Family),
     /// Copies the packet to an nflog group under the rule's comment, and carries on.

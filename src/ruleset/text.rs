@@ -119,6 +119,9 @@ impl Display for Rule {
                 write!(f, "update @{set} {{ {} timeout {}s }}", joined(parts), time.as_secs())
             }
             Verdict::RestoreMark => f.write_str("meta mark set socket mark"),
+            Verdict::Mark { mark, kept } => {
+                write!(f, "meta mark set meta mark & {kept:#010x} | {mark:#010x}")
+            }
             Verdict::KeepDestination(family) => {
                 write!(f, "dnat {} to {}", family.pick("ip", "ip6"), Field::Destination(*family))
             }
@@ -197,6 +200,8 @@ impl Display for Field {
             Self::Group => f.write_str("meta skgid"),
             Self::Source(family) => write!(f, "{} saddr", family.pick("ip", "ip6")),
             Self::Destination(family) => write!(f, "{} daddr", family.pick("ip", "ip6")),
+            Self::AskedAddress(family) => write!(f, "ct original {} daddr", family.pick("ip", "ip6")),
+            Self::AskedPort => f.write_str("ct original proto-dst"),
             Self::NextHop(family) => write!(f, "rt {} nexthop", family.pick("ip", "ip6")),
             Self::EncryptedFor(family) => write!(f, "ipsec out {} daddr", family.pick("ip", "ip6")),
             Self::HopLimit => f.write_str("ip6 hoplimit"),

@@ -1,11 +1,11 @@
 //! Follows a described packet through a chain the way the kernel would, for `explain`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::{Field, Match, Operand, Rule, Ruleset, Set, Value, Verdict};
-use crate::net::Family;
+use crate::net::{Family, Transport};
 
-/// It has no payload and no label.
+/// A connection's first packet, or the answer to it. It has no payload.
 #[derive(Clone, Debug)]
 pub struct Packet {
     pub protocol: u8,
@@ -15,28 +15,40 @@ pub struct Packet {
     pub destination_port: u16,
     pub icmp_type: u8,
     pub icmp_code: u8,
-    pub interface: String,
+    /// The links that it comes in by and leaves by. Either may be empty.
+    pub from_link: String,
+    pub to_link: String,
     pub encrypted_for: Option<IpAddr>,
+    /// What the client asked for, if NAT has sent the connection elsewhere.
+    pub asked: Option<SocketAddr>,
     pub user: Option<u32>,
     pub mark: u32,
+    pub labels: Vec<u8>,
     pub is_reply: bool,
 }
 
 impl Ruleset {
     /// The rule that accepts or refuses the packet, if one does.
     pub fn trace(&self, chain: &str, packet: &Packet) -> Option<&Rule> {
+        self.take_through(chain, &mut packet.clone())
+    }
+
+    /// As `trace`, and the packet keeps the labels that it is given.
+    pub fn take_through(&self, chain: &str, packet: &mut Packet) -> Option<&Rule> {
         let chain = self.chains.iter().find(|candidate| candidate.name == chain)?;
-        for rule in
-            chain.rules.iter().filter(|rule| rule.matches.iter().all(|matched| self.holds(matched, packet)))
-        {
+        for rule in chain.rules.iter() {
+            if !rule.matches.iter().all(|matched| self.holds(matched, packet)) {
+                continue;
+            }
             match &rule.verdict {
                 Verdict::Return => break,
-                Verdict::Goto(chain) => return self.trace(chain, packet),
+                Verdict::Goto(chain) => return self.take_through(chain, packet),
                 Verdict::Jump(chain) => {
-                    if let Some(decisive) = self.trace(chain, packet) {
+                    if let Some(decisive) = self.take_through(chain, packet) {
                         return Some(decisive);
                     }
                 }
+                Verdict::Label(label) => packet.labels.push(*label),
                 verdict if verdict.refuses() || *verdict == Verdict::Accept => return Some(rule),
                 _ => {}
             }
@@ -66,11 +78,11 @@ impl Ruleset {
 
     fn holds(&self, matched: &Match, packet: &Packet) -> bool {
         match matched {
-            Match::Is { negated, operand: Operand::Name(pattern), .. } => {
-                pattern.matches(&packet.interface) != *negated
+            Match::Is { field, negated, operand: Operand::Name(pattern) } => {
+                pattern.matches(packet.link(*field)) != *negated
             }
-            Match::Is { negated, operand: Operand::Value(Value::Loopback), .. } => {
-                (packet.interface == "lo") != *negated
+            Match::Is { field, negated, operand: Operand::Value(Value::Loopback) } => {
+                (packet.link(*field) == "lo") != *negated
             }
             // The packet is taken to follow the route that the rule was made from.
             Match::Is { field: Field::NextHop(_), .. } => true,
@@ -98,6 +110,9 @@ impl Ruleset {
             }
             Match::Marked { mask, negated, value, .. } => (packet.mark & mask == *value) != *negated,
             Match::Encrypted => packet.encrypted_for.is_some(),
+            Match::Redirected => packet.asked.is_some(),
+            Match::Label(label) => packet.labels.contains(label),
+            Match::Opening => packet.protocol == Transport::Tcp as u8 && !packet.is_reply,
             Match::Before(time) => std::time::SystemTime::now() < *time,
             _ => false,
         }
@@ -105,16 +120,48 @@ impl Ruleset {
 }
 
 impl Packet {
-    pub fn reversed(self) -> Self {
-        let Self { source, destination, source_port, destination_port, is_reply, .. } = self;
+    /// With no link, no owner and no mark.
+    pub fn first(protocol: u8, from: SocketAddr, to: SocketAddr) -> Self {
+        Self {
+            protocol,
+            source: from.ip(),
+            destination: to.ip(),
+            source_port: from.port(),
+            destination_port: to.port(),
+            icmp_type: 0,
+            icmp_code: 0,
+            from_link: String::new(),
+            to_link: String::new(),
+            encrypted_for: None,
+            asked: None,
+            user: None,
+            mark: 0,
+            labels: Vec::new(),
+            is_reply: false,
+        }
+    }
+
+    pub fn answer(self) -> Self {
+        let Self { source, destination, source_port, destination_port, icmp_type, .. } = self;
         Self {
             source: destination,
             destination: source,
             source_port: destination_port,
             destination_port: source_port,
-            is_reply: !is_reply,
+            icmp_type: match icmp_type {
+                8 => 0,
+                13 | 15 | 17 | 128 | 139 => icmp_type + 1,
+                other => other,
+            },
+            from_link: self.to_link,
+            to_link: self.from_link,
+            is_reply: true,
             ..self
         }
+    }
+
+    fn link(&self, field: Field) -> &str {
+        if matches!(field, Field::InName | Field::InIndex) { &self.from_link } else { &self.to_link }
     }
 
     fn value(&self, field: Field) -> Option<Value> {
@@ -130,6 +177,10 @@ impl Packet {
             Field::EncryptedFor(only) => {
                 Value::Address(self.encrypted_for.filter(|&server| Family::of(server) == only)?)
             }
+            Field::AskedAddress(only) => {
+                Value::Address(self.asked.map(|asked| asked.ip()).filter(|&ip| Family::of(ip) == only)?)
+            }
+            Field::AskedPort => Value::Port(self.asked?.port()),
             Field::Family => Value::Family(family),
             Field::Protocol => Value::Protocol(self.protocol),
             Field::Mark | Field::SocketMark => Value::Mark(self.mark),

@@ -16,6 +16,7 @@ pub mod dns;
 pub mod emulation;
 pub mod geo;
 pub mod maker;
+pub mod manual;
 pub mod node;
 pub mod seal;
 pub mod traffic;
@@ -39,6 +40,10 @@ pub const SITE: &str = "198.51.100.10";
 pub const SITE6: &str = "2001:db8:ffff::10";
 pub const GEO: &str = "198.51.100.20";
 pub const GEO6: &str = "2001:db8:ffff::20";
+/// The host's, its guest's, and those of a client on the internet, in each family.
+pub const OWN: [&str; 2] = ["192.168.1.10", "2001:db8:1::10"];
+pub const GUEST: [&str; 2] = ["172.17.0.2", "fd00:17::2"];
+pub const CLIENT: [&str; 2] = ["192.0.2.50", "2001:db8:c::50"];
 pub const RESOLVER: &str = "198.51.100.53";
 
 pub struct Lab {
@@ -108,6 +113,36 @@ impl Lab {
             "ip addr add 172.17.0.2/24 dev eth0; ip link set eth0 up; ip route add default via 172.17.0.1",
         );
         guest
+    }
+
+    /// As `guest`, with IPv6 too.
+    pub fn dual_stack_guest(&self) -> Node {
+        let guest = self.guest();
+        HOST.sh("ip addr add fd00:17::1/64 dev br0
+             nft 'table ip6 nat { chain out { type nat hook postrouting priority 100;
+                  ip6 saddr fd00:17::/64 oifname != br0 masquerade; }; }'");
+        guest.sh("ip addr add fd00:17::2/64 dev eth0; ip -6 route add default via fd00:17::1");
+        guest
+    }
+
+    /// Sends TCP and UDP for this port of any of the host's addresses on to the guest, as Docker does.
+    pub fn publish(&self, asked: u16, port: u16) {
+        for (family, guest) in ["ip", "ip6"].into_iter().zip(GUEST) {
+            for transport in ["tcp", "udp"] {
+                HOST.sh(&format!(
+                    "nft 'table {family} nat {{ chain in {{ type nat hook prerouting priority -100;
+                         fib daddr type local {transport} dport {asked} dnat to {}; }}; }}'",
+                    traffic::address(guest, port)
+                ));
+            }
+        }
+    }
+
+    /// Gives the ISP and the exit the addresses of `CLIENT`.
+    pub fn add_client(&self) {
+        for node in [self.isp, self.vpn] {
+            node.sh(&format!("for a in {}; do ip addr add $a dev lo; done", CLIENT.join(" ")));
+        }
     }
 
     /// Counts every frame that reaches the ISP, except upkeep and the tunnels' own packets.

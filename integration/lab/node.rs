@@ -40,6 +40,13 @@ impl Node {
         self.sh("echo 1 >/proc/sys/net/ipv4/ip_forward; echo 1 >/proc/sys/net/ipv6/conf/all/forwarding");
     }
 
+    /// Strictly: IPv4 by the sysctl, and IPv6 as firewalld does it.
+    pub fn filter_reverse_paths(self) {
+        self.sh("echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter
+             nft 'table inet strict { chain c { type filter hook prerouting priority 10;
+                  meta nfproto ipv6 meta l4proto tcp fib saddr . mark . iif oif missing drop; }; }'");
+    }
+
     /// Sockets and processes made by `job` belong to this namespace.
     pub fn enter<T: Send>(self, job: impl FnOnce() -> T + Send) -> T {
         assert!(super::seal::is_sealed(), "the lab must not touch the machine's own network");

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
@@ -187,6 +188,22 @@ pub fn echo_server(node: Node, port: u16) {
 
 pub fn connect(node: Node, ip: &str, port: u16) -> std::io::Result<TcpStream> {
     node.enter(|| TcpStream::connect_timeout(&address(ip, port), Duration::from_millis(1500) * slowness()))
+}
+
+pub fn connect_from(node: Node, source: &str, ip: &str, port: u16) -> std::io::Result<TcpStream> {
+    use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrStorage};
+    let family = if source.contains(':') { AddressFamily::Inet6 } else { AddressFamily::Inet };
+    let stream = TcpStream::from(
+        node.enter(|| socket::socket(family, SockType::Stream, SockFlag::SOCK_CLOEXEC, None))?,
+    );
+    stream.set_write_timeout(Some(Duration::from_millis(1500) * slowness()))?;
+    socket::bind(stream.as_raw_fd(), &SockaddrStorage::from(address(source, 0)))?;
+    socket::connect(stream.as_raw_fd(), &SockaddrStorage::from(address(ip, port)))?;
+    Ok(stream)
+}
+
+pub fn reaches_from(node: Node, source: &str, ip: &str, port: u16) -> bool {
+    connect_from(node, source, ip, port).is_ok_and(|stream| echoes(&stream))
 }
 
 pub fn echoes(mut stream: &TcpStream) -> bool {

@@ -46,6 +46,30 @@ pub fn openvpn_server_on(node: Node, address: &str) -> Process {
     server
 }
 
+/// With the very commands of wg-quick, whose rules have no priority.
+pub fn wg_quick_up() -> Process {
+    let client = wireguard_go(HOST, "wg0");
+    HOST.sh(&format!(
+        "cd {WORK}; wg set wg0 private-key client.key fwmark 51820 \
+            peer $(cat server.pub) endpoint {SERVER}:51820 allowed-ips 0.0.0.0/0,::/0
+         ip addr add 10.64.0.2/24 dev wg0; ip addr add fd00:64::2/128 dev wg0; ip link set wg0 mtu 1420 up
+         for f in -6 -4; do ip $f rule add not fwmark 51820 table 51820
+             ip $f rule add table main suppress_prefixlength 0; ip $f route add default dev wg0 table 51820; done
+         echo 1 >/proc/sys/net/ipv4/conf/all/src_valid_mark
+         nft 'table inet wg-quick {{
+             chain pre {{ type filter hook prerouting priority -150; meta l4proto udp meta mark set ct mark; }}
+             chain post {{ type filter hook postrouting priority -150; meta l4proto udp mark 51820 ct mark set mark; }}
+         }}'"
+    ));
+    client
+}
+
+pub fn wg_quick_down(client: Process) {
+    HOST.sh("for f in -4 -6; do ip $f rule del table 51820; ip $f rule del table main suppress_prefixlength 0; done
+         nft delete table inet wg-quick");
+    drop(client);
+}
+
 impl Lab {
     pub fn wireguard_server(&self) -> Process {
         HOST.sh(&format!(

@@ -1,12 +1,7 @@
 //! Access lists in the kernel, and our cdb under Debian's `tcpserver`.
 
 use std::io::Read;
-use std::net::{SocketAddr, TcpStream};
-use std::os::fd::AsRawFd;
-
-use nix::sys::socket::{
-    AddressFamily, SockFlag, SockType, SockaddrStorage, bind, connect as connect_to, socket,
-};
+use std::net::TcpStream;
 
 use crate::prelude::*;
 
@@ -24,15 +19,7 @@ fn lab() -> Lab {
 }
 
 fn connect_from(lab: &Lab, client: &str, port: u16) -> Option<TcpStream> {
-    let local: SocketAddr = address(client, 0);
-    let (family, host) = if local.is_ipv4() {
-        (AddressFamily::Inet, "192.168.1.10")
-    } else {
-        (AddressFamily::Inet6, "2001:db8:1::10")
-    };
-    let socket = lab.isp.enter(|| socket(family, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)).unwrap();
-    bind(socket.as_raw_fd(), &SockaddrStorage::from(local)).unwrap();
-    connect_to(socket.as_raw_fd(), &SockaddrStorage::from(address(host, port))).ok().map(|()| socket.into())
+    traffic::connect_from(lab.isp, client, OWN[usize::from(client.contains(':'))], port).ok()
 }
 
 fn compile(rules: &str, options: &str) {

@@ -43,6 +43,9 @@ fn printed_rules_load_and_list_as_the_daemons_own() {
         let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard_with(&["-4", "-6"]));
         Dns::start(lab.isp, ROUTER).set("a-rather-long-name.vpn.example", &[SERVER, "2001:db8:7::7"]);
         set_resolver(ROUTER);
+        lab.dual_stack_guest();
+        HOST.sh("ip link add eth1 up type veth peer name far1; ip link set far1 up
+             ip addr add 198.18.5.10/24 dev eth1; ip route add default via 198.18.5.1 metric 700");
         let everything = guard(json!({
             "blockedCountries": ["IR"],
             "providers": ["https://geo.example/"],
@@ -51,6 +54,7 @@ fn printed_rules_load_and_list_as_the_daemons_own() {
                 "endpoints": ["a-rather-long-name.vpn.example:51820", "192.0.2.1", "192.0.2.2/tcp", "[2001:db8::7]:443/tcp"],
                 "clients": [{ "mark": 51820 }, { "user": "nobody" }],
                 "allowLocalNetwork": true, "allowPhysicalDNS": true, "trustedInterfaces": ["docker0", "br-*"],
+                "bypass": ["dir(in):local_port(22, 8080)", "dir(in):=port():local_ip(192.168.1.10)", "192.0.2.0/24:udp(123)"],
             },
         }));
         for (mode, changes, command) in [

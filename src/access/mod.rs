@@ -29,6 +29,13 @@ pub struct List {
     pub file: PathBuf,
 }
 
+impl List {
+    /// The set of the addresses that it denies.
+    pub fn set(&self, family: Family) -> String {
+        family.name(&format!("access_{}_v", self.ports.as_slice()[0].0))
+    }
+}
+
 /// A compiled rules file.
 pub struct Rules {
     cdb: Cdb,
@@ -147,14 +154,10 @@ pub fn ruleset<'a>(
 ) -> Ruleset {
     let (mut table, mut own, mut published) = (Ruleset::default(), Vec::new(), Vec::new());
     for list in lists {
-        let lowest_port = list.ports.as_slice()[0].0;
         let port = table.among(Field::DestinationPort(Some(Transport::Tcp)), Kind::Port, &list.ports);
         let asked_port = table.among(Field::AskedPort, Kind::Port, &list.ports);
         for family in Family::BOTH {
-            let set = table.add_set(
-                family.name(&format!("access_{lowest_port}_v")),
-                Set::addresses(family, refused(list)),
-            );
+            let set = table.add_set(list.set(family), Set::addresses(family, refused(list)));
             let denied = Field::Source(family).within(set);
             let comment =
                 format!("access list {}", list.file.file_name().unwrap_or_default().to_string_lossy());

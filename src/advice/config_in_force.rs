@@ -1,8 +1,11 @@
 //! Which config a command should go by, where the daemon does not use the file as it is.
 
-use crate::config::{Config, Depth, Location, Source};
-use crate::guard::Mode;
+use std::path::Path;
+
+use crate::config::{Config, DEFAULT_PATH, Depth, Location, Source};
+use crate::guard::{Mode, Posture};
 use crate::host::accounts::AccountBook;
+use crate::kernel::Fingerprint;
 use crate::state::records::Unconfirmed;
 use crate::state::{self, Fallback, State, Store};
 use crate::text::{Diagnostic, printable};
@@ -40,4 +43,45 @@ pub fn despite_a_fault(location: &Location) -> Result<Option<(Config, String)>, 
         None => (on_disk?, "the file"),
     };
     Ok(Some((config, format!("this goes by {judged}. The daemon says: {}", printable(&fault)))))
+}
+
+/// How the kernel stands to a config file.
+pub enum Standing {
+    /// Its rules are those of the file, or those that `despite_a_fault` finds.
+    InForce(Box<State>),
+    /// They are those of an earlier text of the file, which the caller may be unable to read.
+    Edited(Box<State>, Option<Box<Config>>),
+    Off,
+    /// They have nothing to do with this file.
+    Unrelated,
+}
+
+pub fn standing(location: &Location) -> Standing {
+    let store = Store::from_environment();
+    let state = Box::new(state::current(&store));
+    let is_the_daemons = state
+        .config
+        .as_ref()
+        .map_or(location.path() == Path::new(DEFAULT_PATH), |_| state.reads(location.path()));
+    let left_a_table = state.fingerprint.as_ref().is_some_and(Fingerprint::has_table);
+    let has_rules =
+        state.pid.is_some() || left_a_table && (!state.verified || state.enforcement_err.is_none());
+    if is_the_daemons && state.posture == Some(Posture::Off) {
+        return Standing::Off;
+    }
+    if !is_the_daemons || !has_rules || state.config.is_none() {
+        return Standing::Unrelated;
+    }
+    let is_in_force =
+        |source: &Source| state.config_digest.as_ref().is_none_or(|digest| *digest == source.digest());
+    if state.config_err.is_some()
+        || state.config_digest.is_none()
+        || location.read().ok().flatten().is_some_and(|file| is_in_force(&file))
+    {
+        return Standing::InForce(state);
+    }
+    let accounts: AccountBook = store.load().ok().flatten().unwrap_or_default();
+    let stored = store.load::<Source>().ok().flatten().filter(is_in_force);
+    let config = stored.and_then(|source| source.parse_remembering(Depth::Whole, accounts).ok());
+    Standing::Edited(state, config.map(Box::new))
 }

@@ -19,7 +19,7 @@ pub use self::conf::Conf;
 pub use self::fields::Names;
 pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
 pub use self::policy::{Evidence, Report};
-pub use self::rules::{element, ruleset};
+pub use self::rules::{element, refuses, ruleset};
 use crate::net::Addresses;
 
 /// The `bans` block.

@@ -11,7 +11,9 @@ use super::ledger::Shape;
 use super::policy::specificity;
 use super::{Conf, Target};
 use crate::net::{Addresses, Family, Transport};
-use crate::ruleset::{Base, Field, Hook, Key, Kind, Match, Part, Ports, Rule, Ruleset, Set, Value, Verdict};
+use crate::ruleset::{
+    Base, Field, Hook, Key, Kind, Match, Packet, Part, Ports, Rule, Ruleset, Set, Value, Verdict,
+};
 
 const INPUT: &str = "bans";
 const FORWARD: &str = "bans_forward";
@@ -64,6 +66,14 @@ pub fn ruleset(
     banned.push(Rule::new([], Verdict::Drop, "banned"));
     table.add_chain("banned", banned);
     table
+}
+
+/// Whether a ban of this target refuses the packet.
+pub fn refuses(target: &Target, conf: Option<&Conf>, spared: &Addresses, packet: &Packet) -> bool {
+    let mut table = ruleset([target.shape()].into_iter(), conf, spared, Ports::AlsoPublished);
+    let (set, key) = element(target);
+    table.add_set(set, Set::keys(Vec::new(), [key]));
+    table.trace(if packet.asked.is_some() { FORWARD } else { INPUT }, packet).is_some()
 }
 
 /// `port` is the field that has the service's. The chain `for_prefixes` is added if a `[remote]` rule needs it.

@@ -6,16 +6,17 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::output::Output;
+use super::output::{self, Output};
 use super::{Outcome, read_config};
+use crate::advice::config_in_force::{self, Standing};
+use crate::advice::explain::Router;
 use crate::advice::{self, explain};
-use crate::config::Location;
-use crate::firewall::marks::{BYPASSING, ROUTE_MASK};
-use crate::firewall::{App, Connection, Direction, protocol_number};
-use crate::links::{Network, Sent};
+use crate::config::list_files::Lists;
+use crate::config::{Config, Location};
+use crate::firewall::{Action, App, Connection, Direction, Step, protocol_number};
 use crate::net::{Family, parse_address};
-use crate::state::Failure;
-use crate::text::printable;
+use crate::state::{Failure, State};
+use crate::text::{Diagnostic, printable};
 
 /// Stands for whichever port a client is given.
 const SOME_PORT: u16 = 49_152;
@@ -54,10 +55,18 @@ pub struct Question {
     /// The program's file, in the place of --app
     #[arg(long, value_name = "FILE", conflicts_with = "app")]
     path: Option<PathBuf>,
+    /// The container or machine that opens the connection, or that NAT sends it on to [default for in: as the NAT rules say]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address, conflicts_with_all = ["app", "path"])]
+    guest: Option<IpAddr>,
+    /// Go by the config file as it is written, and not by what is in force
+    #[arg(long)]
+    as_written: bool,
 }
 
 pub async fn explain(location: &Location, question: Question, out: Output) -> Outcome {
-    let (config, lists) = read_config::load_in_force(location)?;
+    let standing = config_in_force::standing(location);
+    let is_off = matches!(standing, Standing::Off) && !question.as_written;
+    let Subject { config, mut lists, state, is_in_force } = Subject::choose(location, standing, &question)?;
     let named =
         question.app.as_deref().map(|name| config.firewall.app(name)).transpose().map_err(Failure::usage)?;
     let (at_path, mut steps) = match &question.path {
@@ -66,9 +75,19 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
     };
     let app = named.or(at_path.as_ref());
     let (host, network) = advice::look_at_host(&config).await?;
-    let connection = connection(question, app.map(App::mark), &network).await?;
-    let facts = explain::Facts::gather(location, &config, &connection);
-    steps.extend(explain::Explainer::new(&config, &lists, &host, facts).steps(&connection, app));
+    let case = Router::new(&config, &host, &network).case(question.routed(app)?).await;
+    let connection = &case.connection;
+    let facts = explain::Facts::gather(state.as_deref(), &config, &mut lists, connection);
+    steps.extend(
+        explain::Explainer::new(&config, &lists, &host, facts, &connection.interface).steps(&case, app),
+    );
+    if is_off {
+        let once_armed = steps.last().and_then(|step| step.verdict).unwrap_or_default();
+        let detail = format!(
+            "dezhban is off and refuses nothing; once it is armed, the verdict is {once_armed} (see --as-written)"
+        );
+        steps = vec![Step::new("off", detail, Some(Action::Allow))];
+    }
     let verdict = steps.last().and_then(|step| step.verdict).unwrap_or_default();
     let mut text = format!("On the interface {}:\n", printable(&connection.interface));
     for step in &steps {
@@ -83,41 +102,68 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
             printable(&(rule.unwrap_or_default() + &step.detail))
         );
     }
-    let report = json!({ "verdict": verdict, "interface": connection.interface, "steps": steps });
+    let report = json!({ "verdict": verdict, "interface": connection.interface, "steps": steps, "inForce": is_in_force || is_off });
     out.report(&report, format_args!("{text}Verdict: {verdict}\n"))
 }
 
-async fn connection(question: Question, mark: Option<u32>, network: &Network) -> Result<Connection, Failure> {
-    let Question { dir, proto, ip, port, local_ip, local_port, icmp_type, icmp_code, interface, .. } =
-        question;
-    let unmarked = if port == 53 { Sent::Dns } else { Sent::Plain };
-    let sent = mark.filter(|mark| mark & ROUTE_MASK == BYPASSING).map_or(unmarked, Sent::Marked);
-    let (family, route) = (Family::of(ip), network.way_to(ip, sent).await);
-    if local_ip.is_some_and(|local| Family::of(local) != family) {
-        return Err(Failure::usage("--ip and --local-ip are of different families"));
-    }
-    let is_own = ip.is_loopback() || local_ip == Some(ip);
-    let routed = route.map(|(link, _)| link.name.clone());
-    // By another link than the routed one, it has that link's address.
-    let source = match interface.as_ref().filter(|&given| Some(given) != routed.as_ref()) {
-        Some(given) => {
-            let link = network.links.values().find(|link| link.name == *given);
-            link.and_then(|link| link.routable_addresses().find(|&own| Family::of(own) == family))
+/// The config that is judged by.
+struct Subject {
+    config: Config,
+    lists: Lists,
+    /// The daemon's, if it reads this file.
+    state: Option<Box<State>>,
+    is_in_force: bool,
+}
+
+impl Subject {
+    fn choose(location: &Location, standing: Standing, question: &Question) -> Result<Self, Diagnostic> {
+        let from =
+            |(config, lists), state: Option<_>| Self { config, lists, is_in_force: state.is_some(), state };
+        match standing {
+            _ if question.as_written => Ok(from(read_config::load(location)?, None)),
+            Standing::InForce(state) => Ok(from(read_config::load_despite_its_lists(location)?, Some(state))),
+            Standing::Edited(state, Some(config)) => {
+                output::warn(
+                    "the file has been edited and not reloaded; this goes by the config in force, and --as-written by the file",
+                );
+                let lists = Lists::load(&config);
+                Ok(from((*config, lists), Some(state)))
+            }
+            Standing::Edited(state, None) => {
+                output::warn(
+                    "the file has been edited and not reloaded, and the config in force cannot be read; this goes by the file",
+                );
+                Ok(Self { is_in_force: false, ..from(read_config::load(location)?, Some(state)) })
+            }
+            Standing::Off => Ok(from(read_config::load_in_force(location)?, None)),
+            Standing::Unrelated => {
+                let loaded = read_config::load(location)?;
+                output::warn("this config is not in force; the verdict is what it would do");
+                Ok(from(loaded, None))
+            }
         }
-        None => route.and_then(|(_, source)| source),
-    };
-    Ok(Connection {
-        direction: dir,
-        protocol: proto,
-        ip,
-        local_ip: local_ip.or(source).unwrap_or(if is_own { ip } else { family.address(0) }),
-        port,
-        local_port,
-        icmp_type: icmp_type.unwrap_or(family.pick(8, 128)),
-        icmp_code,
-        interface: interface
-            .or(is_own.then(|| "lo".into()))
-            .or(routed)
-            .unwrap_or_else(|| "(no route)".into()),
-    })
+    }
+}
+
+impl Question {
+    fn routed(&self, app: Option<&App>) -> Result<explain::Question, Failure> {
+        let family = Family::of(self.ip);
+        for (flag, address) in [("--local-ip", self.local_ip), ("--guest", self.guest)] {
+            if address.is_some_and(|address| Family::of(address) != family) {
+                return Err(Failure::usage(format!("--ip and {flag} are of different families")));
+            }
+        }
+        let connection = Connection {
+            direction: self.dir,
+            protocol: self.proto,
+            ip: self.ip,
+            local_ip: self.local_ip.unwrap_or(family.address(0)),
+            port: self.port,
+            local_port: self.local_port,
+            icmp_type: self.icmp_type.unwrap_or(family.pick(8, 128)),
+            icmp_code: self.icmp_code,
+            interface: self.interface.clone().unwrap_or_default(),
+        };
+        Ok(explain::Question { connection, mark: app.map_or(0, App::mark), guest: self.guest })
+    }
 }

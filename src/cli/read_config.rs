@@ -39,6 +39,16 @@ pub fn load_in_force(location: &Location) -> Result<(Config, Lists), Diagnostic>
     Ok((config, lists))
 }
 
+/// For a config that is in force, whose lists the kernel still has if their files have gone bad.
+pub fn load_despite_its_lists(location: &Location) -> Result<(Config, Lists), Diagnostic> {
+    load_in_force(location).or_else(|fault| {
+        let config = location.load()?;
+        output::warn(fault);
+        let lists = Lists::load(&config);
+        Ok((config, lists))
+    })
+}
+
 pub fn validate(location: &Location, out: Output) -> Outcome {
     let (config, lists) = match load(location) {
         Ok(loaded) => loaded,

@@ -133,6 +133,12 @@ pub struct Source {
 }
 
 impl Source {
+    /// Short, since anyone may read it and the text may hold a password.
+    pub fn digest(&self) -> String {
+        let digest = ring::digest::digest(&ring::digest::SHA256, self.text.as_bytes());
+        digest.as_ref()[..3].iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
     /// As for someone who has just written it, to whom a missing account is a mistake.
     pub fn parse(&self) -> Result<Config> {
         let config = self.parse_to(Depth::Whole)?;

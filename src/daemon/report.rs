@@ -34,6 +34,7 @@ impl Daemon {
         let state = State {
             pid: Some(std::process::id()),
             config: Some(self.location.path().to_string_lossy().into()),
+            config_digest: self.active.digest.clone(),
             verified: true,
             ip: located.and_then(|(answer, _)| answer.ip),
             country_code: located.map(|(answer, _)| answer.country),

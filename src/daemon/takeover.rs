@@ -18,6 +18,8 @@ pub struct ActiveConfig {
     pub config: Config,
     /// Where it came from. `None` for the defaults, and for the sealed config.
     pub source: Option<Source>,
+    /// `Source::digest`, which takes too long to work out at every event.
+    pub digest: Option<String>,
     /// Why the config on disk is not the one in use.
     pub error: Option<String>,
     /// Only its guard is ready for use.
@@ -28,7 +30,13 @@ impl ActiveConfig {
     pub fn of(source: Source, depth: Depth) -> Result<Self, Diagnostic> {
         let app_accounts = Store::from_environment().load().ok().flatten().unwrap_or_default();
         let config = source.parse_remembering(depth, app_accounts)?;
-        Ok(Self { config, source: Some(source), error: None, is_outline: depth != Depth::Whole })
+        Ok(Self {
+            config,
+            digest: Some(source.digest()),
+            source: Some(source),
+            error: None,
+            is_outline: depth != Depth::Whole,
+        })
     }
 
     /// False while the daemon runs on the defaults.

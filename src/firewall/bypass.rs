@@ -10,7 +10,7 @@ use super::filter::{Action, End, Filter};
 use super::flatten::{Decision, Entry};
 use super::lower::Lowering;
 use super::selectors::{self, Selectors};
-use crate::ruleset::{Ruleset, Verdict};
+use crate::ruleset::{Packet, Ruleset, Verdict};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Bypass {
@@ -69,6 +69,12 @@ impl Bypass {
 
     pub fn has_outbound(&self) -> bool {
         !self.selectors.is_empty()
+    }
+
+    /// Whether it lets out this first packet of a connection.
+    pub fn lets_out(&self, packet: &Packet) -> bool {
+        let chain = BypassChain::Outbound;
+        self.chains.get(&chain).is_some_and(|table| table.trace(chain.entry(), packet).is_some())
     }
 
     /// Adds the chain unless it is there, and returns the jump to it.

@@ -17,6 +17,8 @@ const HELD: u32 = OURS | 0x0200_0000;
 /// For the packets of a published port, with the number of their uplink in the place of an id.
 const PUBLISHED: u32 = OURS | 0x0300_0000;
 const ID_MASK: u32 = 0x1fff;
+/// For those of one that was reached by a tunnel, which no line of `vpn.bypass` may route.
+pub const IN_THE_TUNNEL: u32 = PUBLISHED | 0xff;
 /// The bits that are left to others.
 pub const SPARE_BITS: u32 = !(ROUTE_MASK | ID_MASK);
 /// The ids from here on are for the browser of `dezhban portal`.

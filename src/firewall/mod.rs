@@ -31,6 +31,7 @@ pub use self::chains::{Cgroup, Compiled, JUDGED, Runtime};
 pub use self::evaluate::{Connection, Step};
 pub use self::exceptions::{Excepted, Exceptions};
 pub use self::filter::{Action, Direction, Filter, Profile};
+pub use self::lower::zone_set;
 pub use self::parse::Remark;
 pub use self::path::{PathPattern, Precedence};
 pub use self::registry::{Entry, Executables, PortalBrowser, Registry};

@@ -69,9 +69,19 @@ pub fn passes(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings, contained: 
         table.add_chain("bypassing_guests", rules);
         passes.from_guests.push(Rule::new([original], jump("bypassing_guests"), KEY));
     }
-    if bypass.has_inbound {
-        mark_published(table, around);
+    let mut arrivals = if bypass.has_inbound { mark_published(table, around) } else { Vec::new() };
+    if bypass.has_outbound() {
+        arrivals.extend(Family::BOTH.map(|family| {
+            let tunnels = address_set(table, "tunnel_addresses", family, &around.tunnel_addresses);
+            let stays = Verdict::Mark { mark: marks::IN_THE_TUNNEL, kept: marks::SPARE_BITS };
+            Rule::new(
+                [Match::Redirected, Field::AskedAddress(family).within(tunnels)],
+                stays,
+                "the VPN's forwarded port",
+            )
+        }));
     }
+    table.add_base_chain(ARRIVALS, Base::open(Hook::Prerouting, AFTER_DNAT), arrivals);
     passes
 }
 
@@ -87,7 +97,8 @@ fn wait_for_the_route(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
 }
 
 /// A guest's reply is routed while it still has the guest's address, so only a mark tells it from the guest's own traffic.
-fn mark_published(table: &mut Ruleset, around: &Surroundings) {
+/// Returns the rules for `ARRIVALS`.
+fn mark_published(table: &mut Ruleset, around: &Surroundings) -> Vec<Rule> {
     const BY_ITS_UPLINK: &str = "by_its_uplink";
     let mark = |number| Verdict::Mark { mark: marks::of_uplink(number), kept: marks::SPARE_BITS };
     let mut marking = vec![Rule::new([], mark(0), "the best uplink")];
@@ -116,10 +127,10 @@ fn mark_published(table: &mut Ruleset, around: &Surroundings) {
             "for a reverse-path filter",
         ));
     }
-    table.add_base_chain(ARRIVALS, Base::open(Hook::Prerouting, AFTER_DNAT), rules);
     // The host's own errors and resets about such a connection.
     let rerouting = Base { kind: ChainKind::Route, ..Base::open(Hook::Output, AFTER_DNAT) };
     table.add_base_chain("published_errors", rerouting, vec![route_reply]);
+    rules
 }
 
 /// A proxy client may take connections by NAT, which no routing rule can go round.

@@ -8,6 +8,7 @@ use crate::ruleset::{Base, Field, Hook, Rule, Ruleset, Value, Verdict};
 
 /// The chain that drops what is meant for a guest and would follow an uplink to somewhere else.
 pub const NOT_TO_ISP: &str = "not_to_isp";
+pub const PREROUTING: &str = "prerouting";
 pub const WIRE: &str = "wire";
 /// Just after source NAT, which can give a guest's packet the tunnel's address, or take it off the host's.
 const AFTER_NAT: i32 = 110;
@@ -81,5 +82,5 @@ pub fn hide_tunnel_addresses(
         let to_tunnel = Field::Destination(family).within(set);
         rules.push(Rule::new([to_tunnel], Verdict::Drop, "to a tunnel's address from outside it"));
     }
-    table.add_base_chain("prerouting", Base::open(Hook::Prerouting, -300), rules);
+    table.add_base_chain(PREROUTING, Base::open(Hook::Prerouting, -300), rules);
 }

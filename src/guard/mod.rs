@@ -5,6 +5,7 @@ mod carriers;
 mod containment;
 mod exits;
 mod gates;
+mod journey;
 mod lookout;
 mod machine;
 #[cfg(test)]
@@ -30,11 +31,12 @@ use serde::{Deserialize, Serialize};
 
 pub use self::carriers::{Carriage, Flow};
 pub use self::gates::{REFUSED, VERIFIED};
+pub use self::journey::{refusal_on_arrival, rule_for_forwarded, rule_for_sent};
 pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, MOVED, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
 pub use self::passes::PROBE_MARK;
 pub use self::proxies::FENCED;
-pub use self::rules::{OUTPUT, PAUSE, decisive_rule, exemptions, posture_in, ruleset};
+pub use self::rules::{OUTPUT, PAUSE, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};
 pub use self::shadow::{ANSWER_REFUSED, PROBE_REFUSED, SHADOW_GROUP, shadow};
 pub use self::stance::Stance;

@@ -11,10 +11,12 @@ use super::{
 };
 use crate::firewall::Excepted;
 use crate::net::Family;
-use crate::ruleset::{Base, Field, Hook, Kind, Match, Packet, Rule, Ruleset, Set, Value, Verdict};
+use crate::ruleset::{Base, Field, Hook, Kind, Match, Rule, Ruleset, Set, Value, Verdict};
 
 const CLOSED_TUNNEL: &str = "closed_tunnel";
 pub const OUTPUT: &str = "output";
+pub(super) const FORWARD: &str = "forward";
+pub(super) const POSTROUTING: &str = "postrouting";
 pub const PAUSE: &str = "pause";
 
 pub fn ruleset(settings: &Settings, stance: &Stance, surroundings: &Surroundings) -> Ruleset {
@@ -51,14 +53,6 @@ pub fn exemptions(settings: &Settings, around: &Surroundings) -> Ruleset {
     table.add_chain("exempt_out", leaving.concat());
     table.add_chain("exempt_in", [from_servers, passes::arriving_upkeep()].concat());
     exempt
-}
-
-/// The rule that decides about a packet that the host sends, if one does.
-pub fn decisive_rule<'a>(table: &'a Ruleset, packet: &Packet) -> Option<&'a Rule> {
-    let refusal_in = |chain| table.trace(chain, packet).filter(|rule| rule.verdict.refuses());
-    let on_the_wire = refusal_in(split::HELD_APPS).or(refusal_in(containment::WIRE));
-    let at_a_proxy = table.trace(proxies::ENTRANCES, packet).filter(|_| packet.to_link == "lo");
-    on_the_wire.or(at_a_proxy.filter(|rule| rule.verdict.refuses())).or_else(|| table.trace(OUTPUT, packet))
 }
 
 /// The posture that a table was built for, told from the comment on the last rule of `OUTPUT`.
@@ -238,12 +232,12 @@ fn base_chains(table: &mut Ruleset, posture: Posture, passes: BasePasses, around
     let fence = proxies::fence(table, around, Verdict::Drop);
     table.add_base_chain(OUTPUT, closed(Hook::Output), output.concat());
     table.add_base_chain(
-        "forward",
+        FORWARD,
         closed(Hook::Forward),
         [open.clone(), not_to_isp, replies.clone(), forwarded].concat(),
     );
     table.add_base_chain(
-        "postrouting",
+        POSTROUTING,
         closed(Hook::Postrouting),
         [
             watch.first,

@@ -19,6 +19,7 @@ pub mod resolvers_by_link;
 pub mod service;
 pub mod sockets;
 pub mod ssh;
+pub mod sysctl;
 pub mod units;
 pub mod vpn_clients;
 pub mod wireguard;

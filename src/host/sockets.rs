@@ -34,6 +34,10 @@ pub fn tcp(family: Family) -> impl Iterator<Item = TcpSocket> {
     listed("tcp", family)
 }
 
+pub fn udp(family: Family) -> impl Iterator<Item = TcpSocket> {
+    listed("udp", family)
+}
+
 /// Of the socket that has these ends; else of one that is bound to the port, and has no peer.
 pub fn inode_of(protocol: u8, own: SocketAddr, peer: SocketAddr) -> Option<u64> {
     let transport = Transport::BOTH.into_iter().find(|&transport| transport as u8 == protocol)?;

@@ -33,8 +33,8 @@ pub fn ports() -> BTreeSet<u16> {
     if ports.is_empty() { [22].into() } else { ports }
 }
 
-/// Each client, with the port that it came to. The variable alone is not enough: sudo drops it.
-pub fn sessions() -> BTreeSet<(SocketAddr, u16)> {
+/// Each client, with the address that it came to. The variable alone is not enough: sudo drops it.
+pub fn sessions() -> BTreeSet<(SocketAddr, SocketAddr)> {
     let ports = ports();
     let open = Family::BOTH
         .into_iter()
@@ -43,15 +43,13 @@ pub fn sessions() -> BTreeSet<(SocketAddr, u16)> {
     let own =
         std::env::var("SSH_CONNECTION").ok().and_then(
             |value| match value.split(' ').collect::<Vec<_>>()[..] {
-                [peer, peer_port, _, port] => Some((
-                    SocketAddr::new(parse_address(peer).ok()?, peer_port.parse().ok()?),
-                    port.parse().ok()?,
+                [peer, peer_port, own, port] => Some((
+                    SocketAddr::new(parse_address(peer.split('%').next()?).ok()?, peer_port.parse().ok()?),
+                    SocketAddr::new(parse_address(own.split('%').next()?).ok()?, port.parse().ok()?),
                 )),
                 _ => None,
             },
         );
-    open.take(1000)
-        .map(|s| (SocketAddr::new(s.remote.ip().to_canonical(), s.remote.port()), s.local.port()))
-        .chain(own)
-        .collect()
+    let plain = |end: SocketAddr| SocketAddr::new(end.ip().to_canonical(), end.port());
+    open.take(1000).map(|s| (plain(s.remote), plain(s.local))).chain(own).collect()
 }

@@ -264,7 +264,7 @@ pub fn about_elements(table: &str, set: &str) -> SetElementMessage {
     }
 }
 
-fn element_attributes(element: Element) -> ListAttribute<SetElementAttribute> {
+pub fn element_attributes(element: Element) -> ListAttribute<SetElementAttribute> {
     let mut attributes = vec![SetElementAttribute::Key(DataAttribute::Value(element.key))];
     if element.ends_range {
         attributes.push(SetElementAttribute::Flags(SetElementFlags::IntervalEnd));

@@ -5,6 +5,7 @@ pub mod detour;
 mod forwarding;
 mod history;
 pub mod ipsec;
+mod lookup;
 pub mod netlink;
 mod network;
 mod other_links;
@@ -12,21 +13,21 @@ mod policy;
 mod tunnels;
 
 use std::io;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use futures::FutureExt;
-use netlink_packet_core::{DefaultNla, NLM_F_DUMP};
+use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::AddressMessage;
 use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
-use netlink_packet_route::route::{RouteAttribute, RouteMessage};
+use netlink_packet_route::route::RouteMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link as Links};
 use tokio::sync::watch;
 
 use self::decode::decode;
 pub use self::history::TunnelHistory;
+pub use self::lookup::Sent;
 use self::netlink::{RawMessage, Socket};
 use self::network::Aftermath;
 pub use self::network::{Link, LinkKind, Network};
@@ -59,42 +60,6 @@ async fn dump() -> io::Result<Network> {
         socket.ask(request, NLM_F_DUMP, apply).await?;
     }
     Ok(network)
-}
-
-/// What routing rules may go by, besides the destination.
-#[derive(Clone, Copy)]
-pub enum Sent {
-    Plain,
-    Marked(u32),
-    Dns,
-}
-
-/// The link and the source address that the kernel would choose for a destination, policy rules included.
-async fn route_to(destination: IpAddr, sent: Sent) -> Option<(u32, Option<IpAddr>)> {
-    const RTA_IP_PROTO: u16 = 27;
-    const RTA_DPORT: u16 = 29;
-    let whole = if destination.is_ipv4() { 32 } else { 128 };
-    let mut query =
-        rtnetlink::RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, whole).ok()?.build();
-    let raw = |kind, value: &[u8]| RouteAttribute::Other(DefaultNla::new(kind, value.into()));
-    query.attributes.extend(match sent {
-        Sent::Plain => Vec::new(),
-        Sent::Marked(mark) => vec![RouteAttribute::Mark(mark)],
-        Sent::Dns => vec![raw(RTA_IP_PROTO, &[17]), raw(RTA_DPORT, &53u16.to_be_bytes())],
-    });
-    let (socket, mut answer) = (Socket::open(NETLINK_ROUTE).ok()?, None);
-    socket.ask(Message::GetRoute(query), 0, |raw| answer = decode(raw)).await.ok()?;
-    let Some(Message::NewRoute(route)) = answer else { return None };
-    network::choice_in(&route)
-}
-
-impl Network {
-    /// As `route_to`, but what an IPsec policy takes goes by the link that stands for the policies.
-    pub async fn way_to(&self, destination: IpAddr, sent: Sent) -> Option<(&Link, Option<IpAddr>)> {
-        let (index, source) = route_to(destination, sent).await?;
-        let is_encrypted = source.is_some_and(|source| self.policy_for(source, destination).is_some());
-        Some((self.links.get(if is_encrypted { &crate::guard::Exit::IPSEC } else { &index })?, source))
-    }
 }
 
 /// Follows the network for as long as the receiver lives. A burst of events shows as one change.

@@ -49,3 +49,8 @@ fn count_in(table: &str) -> io::Result<usize> {
     let markers = entries.take(count as usize).filter(is_marker).count();
     Ok((count as usize + 1).saturating_sub(hooks.count_ones() as usize + 2 * markers))
 }
+
+pub fn has_nat() -> bool {
+    let lists_it = |file| fs::read_to_string(file).is_ok_and(|names| names.lines().any(|name| name == "nat"));
+    ["/proc/self/net/ip_tables_names", "/proc/self/net/ip6_tables_names"].into_iter().any(lists_it)
+}

@@ -1,6 +1,7 @@
 //! Which other firewalls share the host. It only reads, and runs no program.
 
 mod legacy;
+pub mod nat;
 pub mod saved_rules;
 
 use std::fmt;

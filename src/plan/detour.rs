@@ -117,7 +117,9 @@ impl HostFacts {
             let conditions = Conditions { protocol, source, source_ports, ports, ..Conditions::default() };
             detour.selecting.push((family, conditions, table));
         }
-        detour.unselected = Family::BOTH.map(|family| (family, marked(PROBE_MARK, !0))).into();
+        for stays in [marked(PROBE_MARK, !0), marked(marks::IN_THE_TUNNEL, !SPARE_BITS)] {
+            detour.unselected.extend(Family::BOTH.map(|family| (family, stays)));
+        }
         for &own in self.seen.tunnel_addresses.iter().take(MOST_TUNNEL_ADDRESSES) {
             detour
                 .unselected

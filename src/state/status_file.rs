@@ -29,6 +29,8 @@ pub struct State {
     pub reason: String,
     /// The file that the daemon reads.
     pub config: Option<String>,
+    /// Of the text that is in force, to tell whether the file has been edited since.
+    pub config_digest: Option<String>,
     /// The kernel was seen to hold what the posture calls for, and that posture is neither paused nor off.
     pub enforcing: bool,
     /// Whether anything vouches for `posture` and `enforcing`: a live daemon, or root's own look at the kernel.

@@ -1,6 +1,6 @@
 //! Gathers the facts for the doctor's checks, and runs them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::SystemTime;
 
@@ -9,8 +9,9 @@ use super::exits::ExitFacts;
 use super::in_force::InForce;
 use super::programs::{PathFacts, ProgramFacts};
 use super::rehearsal::{self, Rehearsal};
-use super::{Facts, Fate, Finding, hidden_files, watched, watching};
-use crate::advice::explain::{self, Explainer};
+use super::servers::ServerFacts;
+use super::{Facts, Fate, Finding, guests, hidden_files, watched, watching};
+use crate::advice::explain::{self, Explainer, Question, Router};
 use crate::advice::{self, next_boot, proxy_ports};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location, Source};
@@ -21,11 +22,11 @@ use crate::host::cgroups::Tree;
 use crate::host::resolvers::SharedResolver;
 use crate::host::service::Installation;
 use crate::host::units::Systemd;
-use crate::host::{executables, mounts, resolvers_by_link, ssh, vpn_clients, wireguard};
+use crate::host::{executables, mounts, resolvers_by_link, sysctl, vpn_clients, wireguard};
 use crate::import::Profile;
 use crate::kernel::Kernel;
 use crate::links::{Link, LinkKind, Network, Sent, detour, ipsec};
-use crate::net::Host;
+use crate::net::{Family, Host};
 use crate::other_firewalls::{self, saved_rules};
 use crate::plan::rehearsal::refused_features;
 use crate::plan::{HostFacts, Inputs};
@@ -33,7 +34,7 @@ use crate::programs;
 use crate::state::{self, Failure, Store};
 
 /// Only their routes are looked up. Nothing is sent to them.
-const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
+pub(super) const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
 const MOST_PEERS: usize = 64;
 
 async fn routed(
@@ -68,15 +69,10 @@ async fn bypass_link<'a>(vpn: &Vpn, network: &'a Network) -> Option<&'a Link> {
     network.way_to(ANYWHERE[0].parse().ok()?, Sent::Marked(BYPASSING)).await.map(|(link, _)| link)
 }
 
-/// The kernel goes by the greater of the link's setting and that of `all`.
 fn answers_any_arp(network: &Network, tunnels: &[Link]) -> bool {
-    let is_unset = |name: &str| {
-        let value = std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/arp_ignore"));
-        value.is_ok_and(|value| value.trim() == "0")
-    };
     let mut uplinks =
         network.links.values().filter(|link| network.leads_everywhere(link) && !tunnels.contains(link));
-    is_unset("all") && uplinks.any(|link| is_unset(&link.name))
+    uplinks.any(|link| sysctl::of_link(&link.name, "arp_ignore") == 0)
 }
 
 async fn exit_facts(vpn: &Vpn, host: &HostFacts, network: &Network, openvpn: &[Profile]) -> ExitFacts {
@@ -119,28 +115,8 @@ async fn exit_facts(vpn: &Vpn, host: &HostFacts, network: &Network, openvpn: &[P
 pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Failure> {
     let (host, network) = advice::look_at_host(config).await?;
     let (vpn, surroundings) = (&config.guard.vpn, &host.surroundings(&config.guard.vpn));
-    let explainer = Explainer::new(config, lists, &host, explain::Facts::default());
-    let fate = |direction, protocol, (ip, link): (IpAddr, &Link), port, local_port, app| {
-        let local_ip = link.routable_addresses().find(|own| own.is_ipv4() == ip.is_ipv4()).unwrap_or(ip);
-        let connection = Connection {
-            direction,
-            protocol,
-            ip,
-            local_ip,
-            port,
-            local_port,
-            icmp_type: 0,
-            icmp_code: 0,
-            interface: link.name.clone(),
-        };
-        if !explainer.guard_allows(&connection, app) {
-            Fate::CutByGuard
-        } else if explainer.rules_allow_some_app(&connection) {
-            Fate::Passes
-        } else {
-            Fate::CutByRules
-        }
-    };
+    let explainer = Explainer::new(config, lists, &host, explain::Facts::default(), "");
+    let router = Router::new(config, &host, &network);
     let (mut resolvers, routes) = (BTreeMap::new(), resolver_routes(&network).await);
     let is_a_tunnel = |link: &Link| host.tunnels.up().any(|tunnel| tunnel.index == link.index);
     let programs = ProgramFacts {
@@ -162,22 +138,24 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         .apps
         .iter()
         .find(|app| app.route == Route::Held && programs.shared_resolver.is_none());
-    for route in routes {
-        let fate = fate(Direction::Out, 17, route, 53, 49_152, held);
+    for (ip, link) in routes {
+        let query = Connection {
+            direction: Direction::Out,
+            protocol: 17,
+            ip,
+            local_ip: Family::of(ip).address(0),
+            port: 53,
+            local_port: 49_152,
+            icmp_type: 0,
+            icmp_code: 0,
+            interface: link.name.clone(),
+        };
+        let case = router.case(Question { connection: query, mark: 0, guest: None }).await;
+        let fate = Fate::of(&explainer, &case, held);
         // Two links can have a resolver at the same address.
-        resolvers.entry(route.0).and_modify(|other| *other = fate.min(*other)).or_insert(fate);
+        resolvers.entry(ip).and_modify(|other| *other = fate.min(*other)).or_insert(fate);
     }
-    let sessions = ssh::sessions();
-    let clients = routed(
-        sessions.iter().map(|(peer, _)| peer.ip()).collect::<BTreeSet<_>>().into_iter(),
-        Sent::Plain,
-        &network,
-    )
-    .await;
-    let goes_on = |&(peer, port): &(std::net::SocketAddr, u16)| {
-        let route = clients.iter().find(|(address, _)| *address == peer.ip())?;
-        Some(((peer.ip(), port), fate(Direction::In, 6, *route, peer.port(), port, None)))
-    };
+    let servers = ServerFacts::gather(config, &host, &network, &router, &explainer).await;
     let uses_nftables_service = |mut systemd: Systemd| {
         Ok(systemd.is_active("nftables.service")? || systemd.is_enabled("nftables.service")?)
     };
@@ -203,14 +181,16 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         )
         .await,
         resolvers,
-        sessions: sessions.iter().filter_map(goes_on).collect(),
         answers_any_arp: answers_any_arp(&network, &host.tunnels.links),
         firewalls: &other_firewalls::detect(),
         is_ufw_enabled: other_firewalls::is_ufw_enabled(),
         saved_rulesets: saved_rules::holding_our_table(),
         nftables_service: Systemd::connect().and_then(uses_nftables_service).unwrap_or(false),
     };
-    let mut findings = [facts.findings(), programs.findings(config)].concat();
+    let mut findings = [facts.findings(), programs.findings(config), servers.findings(config)].concat();
+    if config.guard.policy.guards_vpn {
+        findings.extend(guests::findings(&guests::segments(&host, surroundings, &network, &router.nat), vpn));
+    }
     if config.guard.policy.guards_vpn && !host.paths(&config.guard).is_empty() {
         let seen = watching::watch(config, lists, &host, &network).await;
         findings.extend(watched::findings(&facts, &seen, &findings));

@@ -3,11 +3,13 @@
 
 mod exits;
 mod gather;
+mod guests;
 pub mod hidden_files;
 mod in_force;
 mod programs;
 mod rehearsal;
 mod resolvers;
+mod servers;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,8 @@ use serde::Serialize;
 
 use self::exits::ExitFacts;
 pub use self::gather::{examine, examine_with_what_is_in_force};
+use super::explain::{Case, Explainer, Passage};
+use crate::firewall::App;
 use crate::guard::{Settings, Surroundings};
 use crate::host::names::AddressBook;
 use crate::import::Profile;
@@ -65,6 +69,19 @@ pub enum Fate {
     /// The guard would let it out, and the `firewall` block would not.
     CutByRules,
     CutByGuard,
+    /// The guard would let its replies out, and they are routed into a tunnel.
+    Lost,
+}
+
+impl Fate {
+    fn of(explainer: &Explainer, case: &Case, app: Option<&App>) -> Self {
+        match explainer.passage(case, app) {
+            Passage::Refused => Self::CutByGuard,
+            Passage::Lost => Self::Lost,
+            Passage::Passes if explainer.rules_allow_some_app(&case.connection) => Self::Passes,
+            Passage::Passes => Self::CutByRules,
+        }
+    }
 }
 
 pub struct Facts<'a> {
@@ -79,9 +96,8 @@ pub struct Facts<'a> {
     /// The link that the kernel chooses for the internet at large, and for each address that an exception names.
     pub default_links: Vec<(IpAddr, &'a Link)>,
     pub exception_links: Vec<(IpAddr, &'a Link)>,
-    /// Of a query to each resolver that the host asks, and of each SSH session by its peer and its local port.
+    /// Of a query to each resolver that the host asks.
     pub resolvers: BTreeMap<IpAddr, Fate>,
-    pub sessions: BTreeMap<(IpAddr, u16), Fate>,
     /// An uplink answers ARP for other links' addresses.
     pub answers_any_arp: bool,
     pub firewalls: &'a Detection,
@@ -126,7 +142,6 @@ impl Facts<'_> {
                 "run `sudo dezhban setup`",
             ));
         }
-        findings.extend(surroundings::sessions(self));
         findings.extend(surroundings::firewalls(self));
         findings.extend(surroundings::saved_rulesets(self));
         findings

@@ -1,33 +1,12 @@
-//! Checks of what lives beside the VPN: SSH sessions, subnets, bridges and other firewalls.
+//! Checks of what lives beside the VPN: subnets, bridges and other firewalls.
 
 use std::path::PathBuf;
 
-use super::Severity::{Info, Leak, Lockout, Warning};
-use super::{Facts, Fate, Finding};
+use super::Severity::{Info, Leak, Warning};
+use super::{Facts, Finding};
 use crate::guard::{LocalRoute, OtherLink, Surroundings};
 use crate::links::LinkKind;
 use crate::other_firewalls::Name;
-
-pub fn sessions(facts: &Facts) -> Vec<Finding> {
-    let mut findings = Vec::new();
-    for (&(peer, port), fate) in &facts.sessions {
-        let fix = match fate {
-            Fate::Passes => continue,
-            Fate::CutByRules => format!(
-                "allow it in the rule that this names: dezhban explain --dir in --proto tcp --ip {peer} --local-port {port}"
-            ),
-            Fate::CutByGuard => format!(
-                "add \"dir(in):proto(tcp):local_port({port})\" to vpn.exceptions, and arm with --revert-after 60s"
-            ),
-        };
-        findings.push(Lockout.finding(
-            "ssh-session",
-            format!("arming ends the SSH connection from {peer}"),
-            fix,
-        ));
-    }
-    findings
-}
 
 pub fn subnets(facts: &Facts) -> Vec<Finding> {
     let Surroundings { local_routes, tunnel_networks, .. } = facts.surroundings;

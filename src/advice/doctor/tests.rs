@@ -49,7 +49,6 @@ impl Host {
             default_links: Vec::new(),
             exception_links: Vec::new(),
             resolvers: BTreeMap::new(),
-            sessions: BTreeMap::new(),
             answers_any_arp: false,
             firewalls: &Detection::default(),
             is_ufw_enabled: false,
@@ -93,7 +92,11 @@ fn a_cut_resolver_is_a_fault_only_if_no_other_is_asked() {
 #[test]
 fn what_the_rules_cut_is_not_blamed_on_the_guard() {
     let host = Host::new();
-    let session = host.finding(|facts| facts.sessions = [((ip("192.0.2.9"), 22), Fate::CutByRules)].into());
+    let session = servers::ServerFacts {
+        sessions: [((ip("192.0.2.9"), 22), Fate::CutByRules)].into(),
+        ..Default::default()
+    };
+    let session = session.findings(&crate::config::Config::default()).remove(0);
     let resolver = host.finding(|facts| facts.resolvers = [(ip("10.8.0.1"), Fate::CutByRules)].into());
     for finding in [session, resolver] {
         assert!(finding.fix.contains("dezhban explain") && !finding.fix.contains("vpn."), "{finding:?}");

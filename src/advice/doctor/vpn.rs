@@ -195,7 +195,7 @@ pub fn routes(facts: &Facts) -> Vec<Finding> {
     }
     findings.extend(facts.exception_links.iter().filter(|(_, link)| facts.is_tunnel(link)).map(|(address, link)| {
         let message = format!("an exception names {address}, but its traffic is routed into {}; an exception permits and does not route", link.name);
-        Warning.finding("exception-routed-into-tunnel", message, format!("ip route add {address} via YOUR-GATEWAY"))
+        Warning.finding("exception-routed-into-tunnel", message, "move that line from vpn.exceptions to vpn.bypass, which also routes it")
     }));
     findings
 }

@@ -36,6 +36,7 @@ pub enum Change {
     Lan(bool),
     AddException(String),
     AddTunnelException(String),
+    AddBypass(String),
     Ipsec,
     AddProxy(Proxy),
     AddResolver(IpAddr),
@@ -71,6 +72,12 @@ pub fn found_tunnels(facts: &Facts, earlier: &Written) -> Vec<InterfacePattern> 
         }
     }
     patterns
+}
+
+/// For a VPN that is not up yet, the tunnels that its files name.
+pub fn tunnels_of(files: &[Profile]) -> Vec<InterfacePattern> {
+    let links: BTreeSet<_> = files.iter().filter_map(|file| file.link.as_deref()).collect();
+    links.into_iter().flat_map(str::parse).collect()
 }
 
 /// Whether allowing `known` lets a client reach `live`. No address does for a name, which must be resolved too.
@@ -132,12 +139,12 @@ pub fn usual_lan(earlier: &Written) -> bool {
     earlier.lan.unwrap_or(!earlier.enabled)
 }
 
-pub fn ssh_exception(port: u16) -> String {
+fn ssh_line(port: u16) -> String {
     format!("dir(in):proto(tcp):local_port({port})")
 }
 
 pub fn cuts_an_ssh_session(facts: &Facts, earlier: &Written) -> bool {
-    facts.ssh_sessions.iter().any(|&port| !earlier.exceptions.contains(&ssh_exception(port)))
+    facts.ssh_sessions.iter().any(|&port| !earlier.bypass.contains(&ssh_line(port)))
 }
 
 /// Those of the open sessions, or with none those that sshd listens on.
@@ -176,8 +183,8 @@ pub fn needed(earlier: &Written, choices: &Choices) -> Vec<Change> {
     if choices.lan != earlier.lan.unwrap_or_default() {
         changes.push(Change::Lan(choices.lan));
     }
-    let exceptions = choices.ssh_ports.iter().copied().map(ssh_exception);
-    changes.extend(exceptions.filter(|line| !earlier.exceptions.contains(line)).map(Change::AddException));
+    let lines = choices.ssh_ports.iter().copied().map(ssh_line);
+    changes.extend(lines.filter(|line| !earlier.bypass.contains(line)).map(Change::AddBypass));
     changes.extend(choices.needs.iter().cloned());
     changes
 }
@@ -196,6 +203,7 @@ pub fn apply(changes: &[Change], editor: &Editor) {
             Change::Lan(is_open) => editor.set("vpn.allowLocalNetwork", &json!(is_open)),
             Change::AddException(line) => editor.add("vpn.exceptions", line),
             Change::AddTunnelException(line) => editor.add("vpn.tunnelExceptions", line),
+            Change::AddBypass(line) => editor.add("vpn.bypass", line),
             Change::Ipsec => editor.set("vpn.ipsec", &json!(true)),
             Change::AddProxy(proxy) => editor.add("vpn.proxies", &proxy.to_string()),
             Change::AddResolver(address) => editor.add("vpn.resolvers", &address.to_string()),

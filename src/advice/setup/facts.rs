@@ -83,7 +83,7 @@ impl Facts {
             proxy_ports: if is_proxied { proxy_ports::find().await } else { Vec::new() },
             files: vpn_clients::on_this_host(),
             book: AddressBook::default(),
-            ssh_sessions: ssh::sessions().into_iter().map(|(_, port)| port).collect(),
+            ssh_sessions: ssh::sessions().into_iter().map(|(_, own)| own.port()).collect(),
             ssh_ports: ssh::ports(),
         };
         let names = facts.names_to_resolve(earlier);
@@ -96,6 +96,10 @@ impl Facts {
     /// Whether the client's mark stands in for a list of its servers.
     pub fn has_marked_client(&self) -> bool {
         self.tunnels.iter().filter_map(|name| KnownClient::of_link(name)).any(|client| client.mark.is_some())
+    }
+
+    pub fn has_vpn(&self) -> bool {
+        !self.tunnels.is_empty() || self.has_other_exit()
     }
 
     /// Whether there is a VPN though no link is.

@@ -30,7 +30,7 @@ pub fn summary(earlier: &Written, new: &Written) -> String {
 
 const COUNTRIES: &str = "blocked countries";
 
-fn rows(config: &Written) -> [(&'static str, Vec<String>); 11] {
+fn rows(config: &Written) -> [(&'static str, Vec<String>); 12] {
     let word = |word: &str| vec![word.to_owned()];
     let mut tunnels: Vec<_> = config.tunnels.iter().map(ToString::to_string).collect();
     tunnels.extend(config.autodetect.then(|| "any that is detected".into()));
@@ -50,6 +50,7 @@ fn rows(config: &Written) -> [(&'static str, Vec<String>); 11] {
         ("a new tunnel", word(if is_verified { "closed until its exit is checked" } else { "open at once" })),
         ("local network", word(if is_lan_open { "reachable" } else { "closed" })),
         ("exceptions", config.exceptions.clone()),
+        ("round the VPN", config.bypass.clone()),
         ("in a closed tunnel", config.tunnel_exceptions.clone()),
         ("marks let out", config.marks.iter().map(|mark| format!("{mark:#x}")).collect()),
         ("trusted interfaces", config.trusted.iter().map(ToString::to_string).collect()),

@@ -31,6 +31,7 @@ pub struct Written {
     pub lan: Option<bool>,
     pub exceptions: Vec<String>,
     pub tunnel_exceptions: Vec<String>,
+    pub bypass: Vec<String>,
 }
 
 impl Written {
@@ -70,6 +71,7 @@ impl Written {
             lan: switch("vpn.allowLocalNetwork"),
             exceptions: lines("vpn.exceptions"),
             tunnel_exceptions: lines("vpn.tunnelExceptions"),
+            bypass: lines("vpn.bypass"),
         })
     }
 

@@ -77,6 +77,8 @@ struct Proposal {
     config: Config,
     lists: Lists,
     findings: Vec<Finding>,
+    /// The VPN is to be connected afterwards, over an SSH session that it would otherwise have ended.
+    is_ahead_of_the_vpn: bool,
 }
 
 /// How the user's part in a trial ends.
@@ -112,13 +114,16 @@ pub async fn setup(location: &Location, answers: Answers, out: Output) -> Outcom
     }
     let prepare = async {
         trial::ensure_daemon(location).await?;
-        Check::prepare(&proposal.config, &proposal.lists).await
+        if proposal.is_ahead_of_the_vpn {
+            return Ok(None);
+        }
+        Check::prepare(&proposal.config, &proposal.lists).await.map(Some)
     };
     let check = signals.interrupt(prepare).await.map_err(unchanged)??;
 
     let trial = Trial::write(&proposal.editor, location.path())?;
     let mut traffic = None;
-    let tried = try_out(&trial, &check, &mut traffic, answers.revert_after, &terminal);
+    let tried = try_out(&trial, check.as_ref(), &mut traffic, answers.revert_after, &terminal);
     let verdict = signals.interrupt(tried).await.flatten();
     // The terminal may be gone, so the host is seen to before anything is printed.
     let ending = match verdict {
@@ -155,7 +160,10 @@ async fn propose(location: &Location, answers: &Answers, terminal: &Terminal) ->
         ))?;
     }
     terminal.say(format_args!("\n{}", summary::summary(&earlier, &Written::read(&editor)?)))?;
-    let findings = advice::doctor::examine(&config, &lists).await?;
+    let mut findings = advice::doctor::examine(&config, &lists).await?;
+    let is_ahead_of_the_vpn =
+        !facts.has_vpn() && !facts.ssh_sessions.is_empty() && config.guard.vpn.bypass.has_inbound;
+    findings.retain(|finding| !(is_ahead_of_the_vpn && finding.check == "no-tunnel"));
     terminal.say(doctor::described(&findings))?;
 
     let is_grave = findings.iter().any(|finding| finding.severity.is_grave()) && !answers.force;
@@ -166,19 +174,26 @@ async fn propose(location: &Location, answers: &Answers, terminal: &Terminal) ->
         let advice = if is_grave { "; mend that, or pass --force" } else { "" };
         return Err(Failure::new(format!("nothing was changed{advice}")));
     }
-    Ok(Proposal { editor, config, lists, findings })
+    Ok(Proposal { editor, config, lists, findings, is_ahead_of_the_vpn })
 }
 
 async fn try_out(
     trial: &Trial<'_>,
-    check: &Check<'_>,
+    check: Option<&Check<'_>>,
     traffic: &mut Option<Traffic>,
     length: Duration,
     terminal: &Terminal,
 ) -> Result<Verdict, Failure> {
     trial.start(traffic::LONGEST_CHECK + length)?;
-    terminal.say("Armed on trial. Waiting for the tunnel to open and to carry traffic.")?;
-    let found = traffic.insert(check.run().await);
+    let found = traffic.insert(match check {
+        Some(check) => {
+            terminal.say("Armed on trial. Waiting for the tunnel to open and to carry traffic.")?;
+            check.run().await
+        }
+        None => Traffic::NotChecked(
+            "no tunnel is up; connect the VPN once you have kept this, and SSH stays".into(),
+        ),
+    });
     if let Traffic::Cut(cause) = found {
         return Err(Failure::new(cause.clone()));
     }

@@ -20,15 +20,21 @@ pub async fn ask(
     earlier: &Written,
     terminal: &Terminal,
 ) -> Result<Choices, Failure> {
-    let tunnels = if answers.tunnel.is_empty() {
+    let imported = if answers.import.is_empty() { Vec::new() } else { vpn::import(&answers.import)? };
+    let tunnels = if !answers.tunnel.is_empty() {
+        answers.tunnel.clone()
+    } else if facts.has_vpn() || earlier.knows_tunnels() {
         changes::found_tunnels(facts, earlier)
     } else {
-        answers.tunnel.clone()
+        changes::tunnels_of(&imported)
     };
     if tunnels.is_empty() && !earlier.knows_tunnels() && !facts.has_other_exit() {
-        return Err(Failure::new(
-            "no tunnel is up; connect your VPN first, or name its interface with --tunnel",
-        ));
+        return Err(Failure::new(if facts.ssh_sessions.is_empty() {
+            "no tunnel is up; connect your VPN first, or name its interface with --tunnel"
+        } else {
+            "no tunnel is up, and connecting one now may end your SSH session; give the VPN's file with --import, or its \
+             interface with --tunnel, and connect afterwards"
+        }));
     }
     if !tunnels.is_empty() {
         let names = text::abridged(tunnels.iter().map(ToString::to_string).collect());
@@ -37,7 +43,7 @@ pub async fn ask(
     for (client, _) in needs::recognised(facts) {
         terminal.say(format_args!("Recognised: {}", client.name))?;
     }
-    let servers = servers(answers, facts, earlier, &tunnels, terminal).await?;
+    let servers = servers(answers, imported, facts, earlier, &tunnels, terminal).await?;
     let countries = match &answers.countries {
         Some(given) => Some(given.clone()),
         None if terminal.asks => {
@@ -73,12 +79,12 @@ pub fn countries(text: &str) -> Result<BTreeSet<Country>, String> {
 /// From the flags, else from the clients' files and the running clients, else from the user.
 async fn servers(
     answers: &Answers,
+    mut chosen: Vec<Profile>,
     facts: &Facts,
     earlier: &Written,
     tunnels: &[InterfacePattern],
     terminal: &Terminal,
 ) -> Result<Vec<Profile>, Failure> {
-    let mut chosen = if answers.import.is_empty() { Vec::new() } else { vpn::import(&answers.import)? };
     chosen.extend(changes::given_servers(answers.endpoint.clone(), facts));
     if !chosen.is_empty() {
         return Ok(chosen);

@@ -65,6 +65,19 @@ pub fn remove() -> io::Result<()> {
     bring_into_line(None, &DETOUR_TABLES.collect(), usize::MAX).map(drop)
 }
 
+/// Whether the kernel has these rules and routes, at whatever priority.
+pub fn holds(detour: &Detour) -> bool {
+    Family::BOTH.into_iter().all(|family| {
+        let Ok((held, first_of_others)) = rule::held(family) else { return family == Family::V6 };
+        let unplaced = |rules: BTreeSet<Rule>| -> BTreeSet<_> {
+            rules.iter().map(|rule| (rule.conditions, rule.table)).collect()
+        };
+        let routes = detour.tables.keys().flat_map(|&table| route::held(table, family).unwrap_or_default());
+        unplaced(held).is_superset(&unplaced(detour.placed_rules(family, first_of_others)))
+            && routes.collect::<BTreeSet<_>>() == detour.routes(family)
+    })
+}
+
 pub fn is_installed() -> bool {
     rule::held(Family::V4).is_ok_and(|(ours, _)| !ours.is_empty())
 }

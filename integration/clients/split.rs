@@ -15,18 +15,24 @@ fn config(path: &str, vpn: Value) -> Value {
     )
 }
 
+/// And so does any program, to a place that `vpn.bypass` names.
 pub fn a_program_goes_round(program: Program, tun: Value) {
-    let (world, steam) = (World::new(), install("steam"));
+    let (world, steam, other) = (World::new(), install("steam"), install("other"));
     echo_server(world.lab.isp, DIRECT);
     HOST.sh("echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter");
     let mut client = ProxyClient::new(&world, program, Some(tun));
-    let daemon = Daemon::start(&config(&steam, json!({ "bypassApps": ["a"] })));
+    let daemon = Daemon::start(&config(
+        &steam,
+        json!({ "bypassApps": ["a"], "bypass": format!("ip({RESOLVER}):port(8)") }),
+    ));
     let leaks = world.lab.leaks_except(&[&to_the_servers("tcp dport 8443"), "th dport 8"]);
     let (datagrams, flood) = (world.lab.on_uplink("udp dport 8"), Flood::slow(HOST, SITE));
     let goes_direct = || {
-        let before = datagrams.packets();
-        HOST.succeeds(&format!("{steam} udp {SITE} {DIRECT}; {steam} tcp {SITE} {DIRECT}"))
-            && datagrams.packets() > before
+        [(&steam, SITE), (&other, RESOLVER)].iter().all(|(program, site)| {
+            let before = datagrams.packets();
+            HOST.succeeds(&format!("{program} udp {site} {DIRECT}; {program} tcp {site} {DIRECT}"))
+                && datagrams.packets() > before
+        })
     };
     client.start();
     world.flows(&client, 0);

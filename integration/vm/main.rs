@@ -12,6 +12,7 @@ mod modules;
 mod mounts;
 mod package;
 mod payload;
+mod server;
 mod story;
 
 use self::guest::{Disks, Guest};

@@ -47,6 +47,9 @@ impl Story {
     pub fn chapter(&self, title: &str, chapter: impl FnOnce(&Self)) {
         self.announce(title);
         chapter(self);
+        if self.leaks.packets() > 0 {
+            eprintln!("{}", self.guest.journal());
+        }
         self.nothing_leaked(title);
     }
 

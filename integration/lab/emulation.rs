@@ -8,6 +8,9 @@ use super::daemon::said;
 
 /// Set where the lab itself runs in an emulated guest.
 const EMULATED: &str = "DEZHBAN_LAB_EMULATED";
+/// On a busy host the kernel's check of its timer fails, and it panics.
+pub const KERNEL_OPTIONS: &str =
+    "root=/dev/vda rw console=ttyS0 mitigations=off cryptomgr.notests no_timer_check";
 
 pub fn is_emulated() -> bool {
     std::env::var_os(EMULATED).is_some()
@@ -41,8 +44,7 @@ pub fn again_in_a_guest(arguments: &str, limit: Duration) -> (bool, String) {
     );
     std::fs::write(&script, commands).unwrap();
     let mount = "modprobe -a 9pnet_virtio 9p; mount -t 9p -o ro,cache=loose,msize=512000 host /mnt";
-    let kernel_options =
-        "root=/dev/vda rw console=ttyS0 loglevel=0 panic=-1 mitigations=off cryptomgr.notests";
+    let kernel_options = format!("{KERNEL_OPTIONS} loglevel=1 panic=-1");
     let output = Command::new("timeout")
         .arg(limit.as_secs().to_string())
         .args("qemu-system-x86_64 -accel tcg -smp 1 -m 1536 -nodefaults -display none -no-reboot".split(' '))

@@ -8,6 +8,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
+use crate::lab::emulation::KERNEL_OPTIONS;
 use crate::lab::seal::scratch;
 use crate::lab::{HOST, Lab, Process, WORK, eventually, within};
 
@@ -57,7 +58,7 @@ impl Guest {
         let qemu = lab.isp.start(&format!(
             "qemu-system-x86_64 -accel tcg -smp 1 -m 1024 -nodefaults -display none -no-reboot \
              -kernel {WORK}/kernel -initrd {WORK}/initrd {drives} \
-             -append 'root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 mitigations=off cryptomgr.notests' \
+             -append '{KERNEL_OPTIONS} quiet net.ifnames=0' \
              -netdev tap,id=lan,ifname=lan0,script=no,downscript=no -device virtio-net-pci,netdev=lan,romfile= \
              -device virtio-rng-pci -serial file:/dev/stdout -serial unix:{socket},server=on"
         ));

@@ -17,6 +17,8 @@ PostUp = ip rule add pref 101 not fwmark 51820 table 51820
 PostDown = ip rule del pref 100; ip rule del pref 101
 ";
 
+const FAILS_IN_ITS_SANDBOX: &str = "[Service]\nReadOnlyPaths=/run/awaited\nRestartSec=1h\n";
+
 #[test]
 fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
     Story::tell(Disks::One, |story| {
@@ -33,8 +35,15 @@ fn a_kernel_without_nft_socket_costs_only_the_applications_rules() {
             assert!(!succeeded && said.contains("the guard of the new config is in force"), "{said}");
             the_guard_works_without_a_feature(story);
         });
+        story.guest.sh("mkdir /etc/systemd/system/dezhban.service.d");
+        story.guest.write("/etc/systemd/system/dezhban.service.d/fails.conf", FAILS_IN_ITS_SANDBOX);
         story.reboot();
-        story.chapter("booting", the_guard_works_without_a_feature);
+        story.chapter("booting with a unit that fails", |story| {
+            story.guest.until("ip -4 route | grep default");
+            story.sender_goes_on();
+            story.guest.sh("! systemctl is-active dezhban; touch /run/awaited; systemctl restart dezhban");
+        });
+        story.chapter("starting", the_guard_works_without_a_feature);
         story.chapter("getting the module back", |story| {
             story.guest.sh(&format!("mv /opt/nft_socket.ko {NFT_SOCKET}"));
             everything_comes_into_force(story);

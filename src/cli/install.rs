@@ -58,7 +58,7 @@ impl Layout {
 
     /// To wait for a mount that needs the network would be a circle, which systemd breaks by dropping any job in it.
     fn unit(&self, shipped: &str) -> String {
-        let unit = shipped.replace("=/usr/bin/", &format!("=/{}/bin/", self.prefix));
+        let unit = shipped.replace("/usr/bin/dezhban", &format!("/{}/bin/dezhban", self.prefix));
         if self.prefix == LOCAL.prefix && mounts::late(&self.binary(Path::new("/"))).is_none() {
             unit.replace(
                 "After=local-fs.target ",

@@ -66,6 +66,9 @@ enum Command {
         /// Print the rules instead of installing them, and change nothing. Needs no root
         #[arg(long)]
         dry_run: bool,
+        /// Put the bare guard in force if no rules are, and exit. The unit does this when the daemon has failed
+        #[arg(long, conflicts_with = "dry_run")]
+        once: bool,
         /// Take the exit to be in this country, and ask no provider
         #[arg(long, value_name = "CC")]
         simulate_country: Option<Country>,
@@ -238,8 +241,8 @@ pub fn main() -> ExitCode {
 fn dispatch(command: Command, location: Location, out: Output) -> Outcome {
     let millis = |duration: Duration| duration.as_millis() as u64;
     match command {
-        Command::Run { dry_run, simulate_country } => {
-            block_on(daemon::run(location, daemon::Options { dry_run, simulated: simulate_country }))
+        Command::Run { dry_run, once, simulate_country } => {
+            block_on(daemon::run(location, daemon::Options { dry_run, once, simulated: simulate_country }))
         }
         Command::Reload { restore: true, .. } => enforce::restore_and_reload(&location, out),
         Command::Reload { revert_after, .. } => enforce::reload(&location, revert_after.map(millis), out),

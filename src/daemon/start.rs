@@ -23,6 +23,8 @@ use crate::{links, other_firewalls};
 
 pub struct Options {
     pub dry_run: bool,
+    /// It ends as soon as a guard is in force, and stores and reports nothing.
+    pub once: bool,
     pub simulated: Option<Country>,
 }
 
@@ -73,6 +75,9 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
             (ActiveConfig { config: location.load()?, ..ActiveConfig::default() }, Resumed::default(), true)
         }
     };
+    if options.once && (has_table || resumed.off) {
+        return Ok(());
+    }
     let settings = &active.config.guard;
     log::set_level(active.config.log_level);
     info!("dezhban {} starts{}", env!("CARGO_PKG_VERSION"), if options.dry_run { " a dry run" } else { "" });
@@ -140,6 +145,10 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         host,
         locator,
     };
+    if options.once {
+        daemon.enforce(clock::now());
+        return daemon.enforcer.result.map(drop).map_err(Failure::new);
+    }
     // The guard waits for no other feature. Where an earlier daemon's rules are in force, they
     // stay until those are ready, and all changes in one step.
     if !has_table {

@@ -10,15 +10,15 @@ use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg, setsockopt, sockopt};
 
 use crate::prelude::*;
 
-const OURS: &str = "192.168.1.10";
+pub const OURS: &str = "192.168.1.10";
 
-fn start(conf: &str, changes: Value) -> Daemon {
+pub fn start(conf: &str, changes: Value) -> Daemon {
     scratch("blocklistd.conf", conf);
     Daemon::start(&merged(json!({ "bans": { "config": "blocklistd.conf" } }), changes))
 }
 
 /// Each counter as `address:port count`.
-fn counts() -> Vec<String> {
+pub fn counts() -> Vec<String> {
     let rows: Vec<Value> = serde_json::from_str(&dezhban("blocklistctl dump -a --json")).unwrap();
     rows.iter()
         .map(|row| format!("{}:{} {}", row["address"].as_str().unwrap(), row["port"], row["count"]))
@@ -26,18 +26,18 @@ fn counts() -> Vec<String> {
 }
 
 #[track_caller]
-fn counted(expected: &[&str]) {
+pub fn counted(expected: &[&str]) {
     eventually(&format!("the counts are {expected:?}"), || counts() == expected);
 }
 
 /// The server's end and the client's.
-fn accepted(from: Node, listener: &TcpListener, address: &str) -> (TcpStream, TcpStream) {
+pub fn accepted(from: Node, listener: &TcpListener, address: &str) -> (TcpStream, TcpStream) {
     let client = connect(from, address, listener.local_addr().unwrap().port()).unwrap();
     (listener.accept().unwrap().0, client)
 }
 
 /// Reports a peer through a UDP socket on this port.
-fn report_udp(action: Action, port: u16, peer: &str) {
+pub fn report_udp(action: Action, port: u16, peer: &str) {
     // The port is busy until the daemon has closed its copy of the socket from the report before.
     eventually("the report is taken", || {
         UdpSocket::bind(("::", port))
@@ -47,7 +47,7 @@ fn report_udp(action: Action, port: u16, peer: &str) {
 }
 
 /// Runs `job` on a thread of its own whose user is `user`. The system call, unlike libc's, leaves other threads alone.
-fn as_user<T: Send>(user: u32, job: impl FnOnce() -> T + Send) -> T {
+pub fn as_user<T: Send>(user: u32, job: impl FnOnce() -> T + Send) -> T {
     let become_user = || {
         // SAFETY: it takes three numbers and touches no memory.
         assert_eq!(unsafe { nix::libc::syscall(nix::libc::SYS_setresuid, user, user, user) }, 0);

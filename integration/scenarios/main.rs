@@ -15,6 +15,7 @@ mod faults;
 mod first_steps;
 mod inputs;
 mod leaks;
+mod ledger;
 mod living;
 mod lower_layers;
 mod modes;

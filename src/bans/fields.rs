@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use crate::net::Family;
+use crate::net::{Family, all_mapped, canonical_network};
 use crate::text::quoted;
 
 const DEFAULT_NAME: &str = "blocklistd";
@@ -138,8 +138,9 @@ impl Reader<'_> {
             None | Some("*") => Some(address.to_canonical().into()),
             Some(bits) => number(bits).and_then(|bits| IpNet::new(address, bits.try_into().ok()?).ok()),
         };
+        self.warnings.extend(network.and_then(all_mapped));
         network
-            .map(|network| Location::Network(network.trunc()))
+            .map(|network| Location::Network(canonical_network(network)))
             .ok_or_else(|| format!("{} has a bad prefix length", quoted(text)))
     }
 }

@@ -13,7 +13,7 @@ use super::{Outcome, enforce};
 use crate::bans::{Entry, Key, Millis, Service};
 use crate::config::list_files;
 use crate::lists::Span;
-use crate::net::{Endpoint, Transport, parse_span};
+use crate::net::{Addresses, Endpoint, Transport, all_mapped, parse_span};
 use crate::state::ban_journal::{now, stored};
 use crate::state::control::Request;
 use crate::state::{Failure, timestamp};
@@ -62,6 +62,11 @@ fn port(text: &str) -> Result<Endpoint, String> {
 
 impl Whom {
     fn resolve(mut self) -> Result<(Vec<IpNet>, Vec<Service>), Failure> {
+        for &(first, last) in &self.addresses {
+            if let Some(warning) = Addresses::from_iter([(first, last)]).networks().find_map(all_mapped) {
+                output::warn(warning);
+            }
+        }
         if let Some(file) = &self.file {
             let mut warnings = Vec::new();
             self.addresses.extend(

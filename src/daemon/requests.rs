@@ -10,7 +10,7 @@ use super::changes::Change;
 use super::listener::Call;
 use crate::bans::{Evidence, Report, Service, Target};
 use crate::guard::{Command, Event};
-use crate::net::{Addresses, Transport};
+use crate::net::{Addresses, Transport, canonical_network};
 use crate::plan::features::Feature;
 use crate::state::Failure;
 use crate::state::control::{Reply, Request};
@@ -158,6 +158,7 @@ impl Daemon {
         seconds: Option<u64>,
         count: &mut usize,
     ) -> Result<Vec<String>, Failure> {
+        networks = networks.into_iter().map(canonical_network).collect();
         let network = self.network.borrow();
         let spared = Spared { listed: self.never_banned(), network: &network };
         let is_spared = |network: &mut IpNet| {
@@ -190,7 +191,8 @@ impl Daemon {
     }
 
     fn unban(&mut self, networks: Vec<IpNet>, services: &[Service]) -> usize {
-        let (within, now): (Addresses, _) = (networks.into_iter().collect(), ban_journal::now());
+        let (within, now): (Addresses, _) =
+            (networks.into_iter().map(canonical_network).collect(), ban_journal::now());
         self.bans.ledger.remove(|key, entry| key.ends(entry) <= now);
         let lifted = self.bans.ledger.remove(|key, _| {
             within.includes(key.target.network)

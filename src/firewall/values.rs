@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use super::filter::{Action, Area, Direction, End, Logging, Profile, Test};
-use crate::net::{Addresses, Family, Ranges, Transport, parse_span};
+use crate::net::{
+    Addresses, Family, Ranges, Transport, all_mapped, parse_address, parse_network, parse_span,
+};
 use crate::text::{nearest, quoted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +88,7 @@ impl Function {
         let listed = !values.is_empty();
         Ok(Meaning::Test(match self {
             Self::Address(end) => {
-                warnings.extend(values.iter().filter_map(|&(at, text)| Some((at, host_bits(text)?))));
+                warnings.extend(values.iter().filter_map(|&(at, text)| Some((at, surprise(text)?))));
                 let list: Addresses = each(values, span)?.into_iter().collect();
                 Test::Address { end, list: listed.then_some(list), equal }
             }
@@ -166,11 +168,11 @@ fn span(text: &str) -> Result<(IpAddr, IpAddr), String> {
     parse_span(text)
 }
 
-fn host_bits(text: &str) -> Option<String> {
-    let (written, length) = text.split_once('/')?;
-    let (first, _) = parse_span(text).ok()?;
-    (written.trim_matches(['[', ']']).parse() != Ok(first))
-        .then(|| format!("{text} is read as {first}/{length}"))
+/// How a prefix differs from what its author may have meant.
+fn surprise(text: &str) -> Option<String> {
+    let (written, network) = (text.split_once('/')?.0, parse_network(text).ok()?);
+    let has_host_bits = parse_address(written) != Ok(network.addr().to_canonical());
+    all_mapped(network).or_else(|| has_host_bits.then(|| format!("{text} is read as {network}")))
 }
 
 fn range(text: &str, names: &str, highest: u128) -> Result<(u128, u128), String> {

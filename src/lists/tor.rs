@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Span;
-use crate::net::{Country, Family};
+use crate::net::{Country, Family, canonical_span};
 use crate::text::{Diagnostic, quoted};
 
 pub fn parse(file: &Path, text: &str, found: &mut dyn FnMut(Country, Span)) -> Result<(), Diagnostic> {
@@ -39,7 +39,7 @@ fn tor_row(line: &str) -> Option<(Span, &str)> {
             .map(|number| Family::V4.address(number.into()))
             .or_else(|| field.parse().ok())
     };
-    let (first, last) = (address()?, address()?);
+    let (first, last) = canonical_span((address()?, address()?));
     let code = fields.next().filter(|code| code.len() == 2)?;
     (first <= last && first.is_ipv4() == last.is_ipv4()).then_some(((first, last), code))
 }
@@ -51,7 +51,12 @@ mod tests {
     #[test]
     fn a_spreadsheets_separators_are_read_and_its_thousands_are_refused() {
         let span = ("1.0.1.0".parse().unwrap(), "1.0.3.255".parse().unwrap());
-        for row in ["16777472,16778239,CN", "16777472;16778239;\"CN\"", "1.0.1.0\t1.0.3.255\tCN"] {
+        for row in [
+            "16777472,16778239,CN",
+            "16777472;16778239;\"CN\"",
+            "1.0.1.0\t1.0.3.255\tCN",
+            "::ffff:1.0.1.0,::ffff:1.0.3.255,CN",
+        ] {
             assert_eq!(tor_row(row), Some((span, "CN")));
         }
         assert_eq!(tor_row("\"16,777,472\",\"16,778,239\",CN"), None);

@@ -59,8 +59,37 @@ fn as_written(text: &str) -> Result<IpAddr, String> {
     bare.parse().map_err(|_| format!("{} is not an IP address", quoted(text)))
 }
 
-/// Reads an address or a prefix, and clears the host bits. A mapped prefix stays IPv6: lists of bogons have
-/// `::ffff:0:0/96`, and do not mean all of IPv4 by it.
+/// Clears the host bits, and makes a mapped prefix the IPv4 one that packets carry.
+pub fn canonical_network(network: IpNet) -> IpNet {
+    match canonical_span((network.network(), network.broadcast())) {
+        (first @ IpAddr::V4(_), _) if network.addr().is_ipv6() => {
+            IpNet::new_assert(first, network.prefix_len() - 96)
+        }
+        _ => network.trunc(),
+    }
+}
+
+/// The same for a first and a last address. The whole of `::ffff:0:0/96` stays IPv6: lists of bogons have it, and do
+/// not mean all of IPv4 by it.
+pub fn canonical_span(span: (IpAddr, IpAddr)) -> (IpAddr, IpAddr) {
+    match (span.0.to_canonical(), span.1.to_canonical()) {
+        (IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V4(Ipv4Addr::BROADCAST))
+            if span.0.is_ipv6() && span.1.is_ipv6() =>
+        {
+            span
+        }
+        unmapped @ (IpAddr::V4(_), IpAddr::V4(_)) => unmapped,
+        _ => span,
+    }
+}
+
+/// A warning for someone who has written `::ffff:0:0/96` by hand.
+pub fn all_mapped(network: IpNet) -> Option<String> {
+    (network.prefix_len() == 96 && network.addr().to_canonical().is_ipv4())
+        .then(|| format!("{network} matches no IPv4 packet; for all of IPv4, write 0.0.0.0/0"))
+}
+
+/// Reads an address or a prefix.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
     let Some((address, length)) = text.split_once('/') else {
         return parse_address(text).map(IpNet::from);
@@ -68,7 +97,9 @@ pub fn parse_network(text: &str) -> Result<IpNet, String> {
     let address = as_written(address.trim())?;
     let network = length.trim().parse().ok().and_then(|length| IpNet::new(address, length).ok());
     let longest = Family::of(address).pick(32, 128);
-    network.map(|n| n.trunc()).ok_or_else(|| format!("{}: a prefix length is 0 to {longest}", quoted(text)))
+    network
+        .map(canonical_network)
+        .ok_or_else(|| format!("{}: a prefix length is 0 to {longest}", quoted(text)))
 }
 
 /// Reads an address, a prefix or `first-last`, and returns the first and the last address.
@@ -76,7 +107,7 @@ pub fn parse_span(text: &str) -> Result<(IpAddr, IpAddr), String> {
     let Some((first, last)) = text.split_once('-') else {
         return parse_network(text).map(|network| (network.network(), network.broadcast()));
     };
-    match (as_written(first.trim())?, as_written(last.trim())?) {
+    match canonical_span((as_written(first.trim())?, as_written(last.trim())?)) {
         (first, last) if first.is_ipv4() != last.is_ipv4() => {
             Err(format!("{} mixes IPv4 and IPv6", quoted(text)))
         }
@@ -178,5 +209,27 @@ impl FromIterator<(IpAddr, IpAddr)> for Addresses {
 impl FromIterator<IpNet> for Addresses {
     fn from_iter<I: IntoIterator<Item = IpNet>>(networks: I) -> Self {
         networks.into_iter().map(|network| (network.network(), network.broadcast())).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mapped_prefixes_and_ranges_are_ipv4_but_for_the_whole_block() {
+        for (text, expected) in [
+            ("::ffff:198.51.100.7/120", "198.51.100.0 198.51.100.255"),
+            ("[::ffff:c633:6407]/128", "198.51.100.7 198.51.100.7"),
+            ("::ffff:0:0/97", "0.0.0.0 127.255.255.255"),
+            ("::ffff:192.0.2.1-::ffff:192.0.2.9", "192.0.2.1 192.0.2.9"),
+            ("192.0.2.1-::ffff:192.0.2.9", "192.0.2.1 192.0.2.9"),
+            ("::ffff:0:0/96", "::ffff:0.0.0.0 ::ffff:255.255.255.255"),
+            ("::ffff:0:0/95", "::fffe:0:0 ::ffff:255.255.255.255"),
+            ("0.0.0.0/0", "0.0.0.0 255.255.255.255"),
+        ] {
+            let (first, last) = parse_span(text).unwrap();
+            assert_eq!(format!("{first} {last}"), expected, "{text}");
+        }
     }
 }

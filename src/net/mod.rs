@@ -7,7 +7,10 @@ mod interface;
 mod proxy;
 mod ranges;
 
-pub use address::{Addresses, Family, number, parse_address, parse_network, parse_span};
+pub use address::{
+    Addresses, Family, all_mapped, canonical_network, canonical_span, number, parse_address, parse_network,
+    parse_span,
+};
 pub use country::Country;
 pub use endpoint::{Endpoint, Host, HostName, IKE_PORTS, Transport};
 pub use interface::InterfacePattern;

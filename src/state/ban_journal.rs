@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use super::Store;
 use crate::bans::{Entry, Key, Ledger};
 use crate::host::files;
+use crate::net::canonical_network;
 
 const HEADER: &str = r#"{"version":1}"#;
 
@@ -56,12 +57,18 @@ pub fn read(path: &Path) -> io::Result<(BTreeMap<Key, Entry>, usize)> {
     for line in BufReader::new(file).split(b'\n') {
         let line = line?;
         match serde_json::from_slice(&line) {
-            Ok((key, Some(entry))) => _ = entries.insert(key, entry),
-            Ok((key, None)) => _ = entries.remove(&key),
+            Ok((key, Some(entry))) => _ = entries.insert(unmapped(key), entry),
+            Ok((key, None)) => _ = entries.remove(&unmapped(key)),
             Err(_) => damaged += usize::from(line != HEADER.as_bytes()),
         }
     }
     Ok((entries, damaged))
+}
+
+/// A release stored mapped prefixes as they were written.
+fn unmapped(mut key: Key) -> Key {
+    key.target.network = canonical_network(key.target.network);
+    key
 }
 
 impl Journal {

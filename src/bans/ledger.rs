@@ -1,6 +1,6 @@
 //! The counts and the bans. Each change comes out twice: for the kernel, and for the disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 
@@ -12,6 +12,7 @@ use crate::net::{Family, Transport};
 
 const MOST_BANS: usize = 1_000_000;
 const MOST_COUNTS: usize = 250_000;
+const BY_HAND: &str = "manual";
 
 /// Milliseconds since 1970. The wall clock is the only one that a reboot leaves running.
 pub type Millis = u64;
@@ -97,7 +98,11 @@ impl fmt::Display for Target {
 
 impl Key {
     pub fn by_hand(target: Target, seconds: Option<u64>) -> Self {
-        Self { target, name: "manual".into(), limit: Some(0), seconds, owner: None }
+        Self { target, name: BY_HAND.into(), limit: Some(0), seconds, owner: None }
+    }
+
+    pub fn is_by_hand(&self) -> bool {
+        &*self.name == BY_HAND && self.limit == Some(0)
     }
 
     /// The duration is also the window in which failures add up.
@@ -184,19 +189,53 @@ impl Ledger {
         Ok(begins)
     }
 
-    /// A new ban by hand takes the place of an earlier one, even a longer one.
-    pub fn ban(&mut self, targets: &[Target], seconds: Option<u64>, now: Millis) -> Result<(), String> {
-        self.make_room_for_bans(targets.len())?;
-        for &target in targets {
-            let key = Key::by_hand(target, seconds);
-            let earlier =
-                self.of(target).map(|(earlier, _)| earlier).find(|earlier| earlier.name == key.name).cloned();
-            if let Some(earlier) = earlier {
+    /// Bans each network from each service, or with none from everything. A new ban by hand takes the place of an
+    /// earlier one, even a longer one. Returns the targets whose bans now end sooner.
+    pub fn ban(
+        &mut self,
+        networks: &BTreeSet<IpNet>,
+        services: &BTreeSet<Service>,
+        seconds: Option<u64>,
+        now: Millis,
+    ) -> Result<Vec<Target>, String> {
+        let services: Vec<_> =
+            if services.is_empty() { vec![None] } else { services.iter().copied().map(Some).collect() };
+        if networks.len().saturating_mul(services.len()) > MOST_BANS {
+            return Err(format!(
+                "{} prefixes on {} ports each are more bans than the limit of {MOST_BANS}; name fewer, or no port, or use a zone",
+                networks.len(),
+                services.len()
+            ));
+        }
+        let targets = networks
+            .iter()
+            .flat_map(|&network| services.iter().map(move |&service| Target { network, service }));
+        if self.make_room_for_bans(networks.len() * services.len()).is_err() {
+            self.forget_ended(now);
+            self.make_room_for_bans(
+                targets.clone().filter(|&target| self.by_hand(target).is_none()).count(),
+            )?;
+        }
+        let mut shortened = Vec::new();
+        for target in targets {
+            let before = self.banned_until(target);
+            if let Some(earlier) = self.by_hand(target).cloned() {
                 self.set(earlier, None);
             }
-            self.set(key, Some(Entry { count: 0, last: now }));
+            self.set(Key::by_hand(target, seconds), Some(Entry { count: 0, last: now }));
+            if before.is_some_and(|before| self.banned_until(target) < Some(before)) {
+                shortened.push(target);
+            }
         }
-        Ok(())
+        Ok(shortened)
+    }
+
+    fn by_hand(&self, target: Target) -> Option<&Key> {
+        self.of(target).map(|(key, _)| key).find(|key| key.is_by_hand())
+    }
+
+    pub fn forget_ended(&mut self, now: Millis) {
+        self.remove(|key, entry| key.ends(entry) <= now);
     }
 
     /// Returns how many bans that lifted.
@@ -216,7 +255,10 @@ impl Ledger {
 
     fn make_room_for_bans(&self, more: usize) -> Result<(), String> {
         if self.ban_count() + more > MOST_BANS {
-            Err(format!("that is more bans than the limit of {MOST_BANS}"))
+            Err(format!(
+                "{more} more bans beside the {} that there are would pass the limit of {MOST_BANS}; lift some with `dezhban ban remove`",
+                self.ban_count()
+            ))
         } else {
             Ok(())
         }

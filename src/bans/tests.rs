@@ -191,6 +191,22 @@ fn a_flood_of_addresses_fills_the_ledger_only_to_its_cap_and_evicts_no_ban() {
 }
 
 #[test]
+fn a_full_ledger_takes_the_bans_that_it_has_again_and_makes_room_from_those_that_have_ended() {
+    let network = |n: u32| IpAddr::from(n.to_be_bytes()).into();
+    let held = (0..1_000_000).map(|n| {
+        let target = Target { network: network(n), service: None };
+        (Key::by_hand(target, (n == 0).then_some(1)), Entry { count: 0, last: 0 })
+    });
+    let mut ledger = Ledger::restored(held.collect(), 0);
+    let mut ban = |numbers: std::ops::Range<u32>, now| {
+        ledger.ban(&numbers.map(network).collect(), &[].into(), None, now)
+    };
+    assert_eq!(ban(999_900..1_000_000, 0), Ok(vec![]));
+    assert!(ban(999_900..1_000_001, 0).unwrap_err().starts_with("1 more bans beside the 1000000"));
+    assert_eq!(ban(999_900..1_000_001, 1000), Ok(vec![]));
+}
+
+#[test]
 fn a_datagram_from_the_original_library_is_read() {
     let start = [149, 1, 1, 16].map(u32::to_ne_bytes).concat();
     let datagram =

@@ -13,11 +13,14 @@ use super::{Outcome, enforce};
 use crate::bans::{Entry, Key, Millis, Service};
 use crate::config::list_files;
 use crate::lists::Span;
-use crate::net::{Addresses, Endpoint, Transport, all_mapped, parse_span};
+use crate::net::{Addresses, Endpoint, Family, Transport, all_mapped, parse_span};
 use crate::state::ban_journal::{now, stored};
-use crate::state::control::Request;
+use crate::state::control::{Reply, Request};
 use crate::state::{Failure, timestamp};
 use crate::text::{printable, quoted, show_duration};
+
+/// One range can make 254 of them.
+const MOST_PREFIXES: usize = 4_000_000;
 
 #[derive(Subcommand)]
 pub enum Ban {
@@ -35,7 +38,7 @@ pub enum Ban {
     Remove {
         #[command(flatten)]
         whom: Whom,
-        /// Start afresh
+        /// Lift every ban. Beside addresses or --file, it lifts only theirs
         #[arg(long)]
         all: bool,
     },
@@ -90,33 +93,43 @@ impl Whom {
                 .filter(|&transport| given.transport.is_none_or(|only| only == transport));
             transports.filter_map(|transport| Some(Service { transport, port: given.port? }))
         });
-        Ok((networks.collect(), services.collect()))
+        let networks: Vec<_> = networks.take(MOST_PREFIXES + 1).collect();
+        if networks.len() > MOST_PREFIXES {
+            return Err(Failure::new(format!(
+                "these ranges make more prefixes than the limit of {MOST_PREFIXES}; use a zone for such a list"
+            )));
+        }
+        Ok((networks, services.collect()))
     }
 }
 
 pub fn ban(command: Ban, out: Output) -> Outcome {
-    let send = |request| Ok::<_, Failure>(enforce::ask(&request)?.ok_or_else(enforce::no_daemon)?.changed);
+    let send = |request| enforce::ask(&request)?.ok_or_else(enforce::no_daemon);
     match command {
         Ban::Add { whom, duration } => {
             let (networks, services) = whom.resolve()?;
-            let added = send(Request::Ban {
+            let Reply { changed: added, shortened, .. } = send(Request::Ban {
                 networks,
                 services,
                 seconds: duration.map(|d| d.as_millis().div_ceil(1000) as u64),
             })?;
             let length = duration
                 .map_or("until removed".into(), |duration| format!("for {}", show_duration(duration)));
-            out.report(&json!({ "added": added }), format_args!("Banned {added}, {length}.\n"))
+            out.report(
+                &json!({ "added": added, "shortened": shortened }),
+                format_args!("Banned {added}, {length}.\n"),
+            )
         }
         Ban::Remove { whom, all } => {
             let (mut networks, services) = whom.resolve()?;
-            networks.extend(
-                ["0.0.0.0/0", "::/0"]
-                    .iter()
-                    .filter(|_| all)
-                    .filter_map(|network| network.parse::<IpNet>().ok()),
-            );
-            let removed = send(Request::Unban { networks: networks.clone(), services })?;
+            if all && networks.is_empty() {
+                networks.extend(Family::BOTH.map(|family| IpNet::new_assert(family.address(0), 0)));
+            } else if all {
+                output::warn(
+                    "only the bans within these addresses are lifted; to lift every ban, give --all alone",
+                );
+            }
+            let removed = send(Request::Unban { networks: networks.clone(), services })?.changed;
             let left = stored(None).unwrap_or_default();
             let wider = left.iter().filter(|(key, entry)| {
                 key.bans(**entry) && networks.iter().take(100).any(|n| key.target.network.contains(n))

@@ -2,23 +2,17 @@
 
 use std::time::Duration;
 
-use tracing::info;
-
 use super::Daemon;
-use super::bans::Spared;
 use super::changes::Change;
 use super::listener::Call;
-use crate::bans::{Evidence, Report, Service, Target};
+use crate::bans::{Evidence, Report};
 use crate::guard::{Command, Event};
-use crate::net::{Addresses, Transport, canonical_network};
+use crate::net::Transport;
 use crate::plan::features::Feature;
 use crate::state::Failure;
 use crate::state::control::{Reply, Request};
 use crate::state::records::Switch;
 use crate::text::show_duration;
-use ipnet::IpNet;
-
-use crate::state::ban_journal::{self, Durability};
 
 /// Far beyond any use, and short enough for every clock's arithmetic.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
@@ -26,7 +20,7 @@ const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 impl Daemon {
     /// The reply goes out only when the kernel and the disk have what was asked for.
     pub(super) fn answer(&mut self, Call { request, process, is_root, reply }: Call) {
-        let (mut changed, mut resolvers) = (0, Vec::new());
+        let (mut changed, mut shortened, mut resolvers) = (0, 0, Vec::new());
         let duration = |millis| Duration::from_millis(millis).min(LONGEST);
         let outcome = match request {
             Request::Status => {
@@ -52,10 +46,15 @@ impl Daemon {
             }
             Request::Exec { app } => self.admit(&app, process),
             Request::Ban { networks, services, seconds } => {
-                self.ban(networks, &services, seconds.map(|s| s.min(LONGEST.as_secs())), &mut changed)
+                let banned = self.ban(networks, services, seconds.map(|s| s.min(LONGEST.as_secs())));
+                banned.map(|banned| {
+                    changed = banned.count;
+                    shortened = banned.shortened;
+                    banned.warnings
+                })
             }
             Request::Unban { networks, services } => {
-                changed = self.unban(networks, &services);
+                changed = self.unban(networks, services);
                 Ok(Vec::new())
             }
             Request::Report { event, peer, local } => {
@@ -89,7 +88,7 @@ impl Daemon {
             }
         };
         self.settle();
-        let _ = reply.send(Reply { changed, resolvers, ..self.reply(outcome) });
+        let _ = reply.send(Reply { changed, shortened, resolvers, ..self.reply(outcome) });
     }
 
     pub(super) fn reply(&self, outcome: Result<Vec<String>, Failure>) -> Reply {
@@ -149,57 +148,5 @@ impl Daemon {
             .admit(&app, process)
             .map_err(|error| Failure::new(format!("cannot enter the application's cgroup: {error}")))?;
         Ok(self.machine.is_off().then(|| "dezhban is off, so no rule applies".into()).into_iter().collect())
-    }
-
-    fn ban(
-        &mut self,
-        mut networks: Vec<IpNet>,
-        services: &[Service],
-        seconds: Option<u64>,
-        count: &mut usize,
-    ) -> Result<Vec<String>, Failure> {
-        networks = networks.into_iter().map(canonical_network).collect();
-        let network = self.network.borrow();
-        let spared = Spared { listed: self.never_banned(), network: &network };
-        let is_spared = |network: &mut IpNet| {
-            spared.listed.includes(*network)
-                || network.network() == network.broadcast() && spared.covers(network.addr())
-                || network.addr().is_loopback()
-        };
-        let refused: Vec<_> = networks.extract_if(.., is_spared).collect();
-        let why = |network: &IpNet| {
-            format!(
-                "{network} is never banned: it is loopback, this host's own, a VPN server, or in bans.never"
-            )
-        };
-        if let Some(first) = refused.first()
-            && networks.is_empty()
-        {
-            return Err(Failure::new(why(first)));
-        }
-        let services: Vec<_> =
-            if services.is_empty() { vec![None] } else { services.iter().copied().map(Some).collect() };
-        let targets: Vec<_> = networks
-            .iter()
-            .flat_map(|network| services.iter().map(|&service| Target { network: network.trunc(), service }))
-            .collect();
-        self.bans.ledger.ban(&targets, seconds, ban_journal::now()).map_err(Failure::new)?;
-        self.bans.store_or_retry(Durability::Synced);
-        *count = networks.len();
-        info!("bans added by hand: {count}");
-        Ok(refused.iter().take(20).map(why).collect())
-    }
-
-    fn unban(&mut self, networks: Vec<IpNet>, services: &[Service]) -> usize {
-        let (within, now): (Addresses, _) =
-            (networks.into_iter().map(canonical_network).collect(), ban_journal::now());
-        self.bans.ledger.remove(|key, entry| key.ends(entry) <= now);
-        let lifted = self.bans.ledger.remove(|key, _| {
-            within.includes(key.target.network)
-                && (services.is_empty() || key.target.service.is_some_and(|s| services.contains(&s)))
-        });
-        self.bans.store_or_retry(Durability::Synced);
-        info!("bans lifted by hand: {lifted}");
-        lifted
     }
 }

@@ -74,6 +74,8 @@ pub struct Reply {
     pub state: State,
     /// How many bans were added or lifted.
     pub changed: usize,
+    /// How many earlier bans now end sooner.
+    pub shortened: usize,
     /// For a portal's browser, the likeliest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub resolvers: Vec<IpAddr>,

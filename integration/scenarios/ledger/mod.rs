@@ -1,6 +1,7 @@
 //! The ledger of bans loses nothing and bans no one wrongly, whoever writes to it.
 
 mod mapped;
+mod requests;
 
 use crate::prelude::*;
 

@@ -1,5 +1,6 @@
 //! Carries reports and people's commands into the ledger, and the ledger's changes to the kernel and the disk.
 
+mod by_hand;
 mod inbox;
 mod socket_check;
 
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use tokio::sync::mpsc;
 use tracing::{debug, error, info, warn};
 
@@ -51,6 +53,12 @@ impl Spared<'_> {
         let is_own =
             || self.network.links.values().flat_map(|link| &link.addresses).any(|own| own.addr() == address);
         address.is_loopback() || address.is_unspecified() || self.listed.contains(address) || is_own()
+    }
+
+    fn includes(&self, network: IpNet) -> bool {
+        self.listed.includes(network)
+            || network.network() == network.broadcast() && self.covers(network.addr())
+            || network.addr().is_loopback()
     }
 }
 
@@ -144,8 +152,7 @@ impl Bans {
     /// Forgets what has run out, and returns when to do so again.
     pub fn sweep(&mut self, moment: Moment) -> Option<Moment> {
         if moment >= self.swept_at + SWEEP {
-            let now = now();
-            self.ledger.remove(|key, entry| key.ends(entry) <= now);
+            self.ledger.forget_ended(now());
             self.swept_at = moment;
         }
         (!self.ledger.entries().is_empty()).then_some(self.swept_at + SWEEP)

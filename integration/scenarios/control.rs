@@ -1,6 +1,6 @@
 //! What people ask of the daemon: pause, block, panic and arm, and who may ask.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
 use crate::prelude::*;
@@ -146,7 +146,10 @@ fn silent_and_babbling_clients_hold_nothing_up() {
         let daemon = Daemon::start(&guard(json!({})));
         let connect = || UnixStream::connect("/run/dezhban/control.sock").unwrap();
         let _silent: Vec<_> = (0..300).map(|_| connect()).collect();
-        assert!(connect().write_all(&vec![0; 260 << 20]).is_err());
+        let (mut babbler, mut answer) = (connect(), String::new());
+        babbler.write_all(&vec![0; 260 << 20]).unwrap();
+        BufReader::new(babbler).read_line(&mut answer).unwrap();
+        assert!(answer.contains("longer than the limit of 256 MiB"), "{answer}");
         assert_eq!(request(&json!({ "command": "dance" }))["error"]["code"], 2);
         assert_eq!(request(&json!({ "command": "pause", "millis": u64::MAX }))["state"]["posture"], "paused");
         assert!(dezhban("block").contains("Blocked"));

@@ -16,6 +16,7 @@ use tokio::task::JoinHandle;
 
 use crate::state::control::{FILE, Reply, Request, to_line};
 use crate::state::{Failure, Store};
+use crate::text::{printable, show_duration};
 
 /// A list of bans can be long.
 const LONGEST_FROM_ROOT: u64 = 256 << 20;
@@ -96,16 +97,26 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
         calls.send(Call { request, process, is_root, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
         replied.await.map_err(io::Error::other)
     };
+    let limit = if is_root { LONGEST_FROM_ROOT } else { LONGEST_REQUEST };
     let mut line = Vec::new();
-    let mut reader =
-        BufReader::new((&mut stream).take(if is_root { LONGEST_FROM_ROOT } else { LONGEST_REQUEST }));
-    tokio::time::timeout(CLIENT_PATIENCE, reader.read_until(b'\n', &mut line)).await??;
-    let request = serde_json::from_slice::<Request>(&std::mem::take(&mut line));
+    let mut reader = BufReader::new((&mut stream).take(limit));
+    let read = tokio::time::timeout(CLIENT_PATIENCE, reader.read_until(b'\n', &mut line)).await;
+    let is_cut_short = line.len() as u64 == limit && !line.ends_with(b"\n");
+    let request = match read {
+        Ok(read) => {
+            read.map(|_| parse(&line))?.map_err(|cause| if is_cut_short { too_long(limit) } else { cause })
+        }
+        Err(_) => Err(format!(
+            "the request did not end within the limit of {}; end it with a newline",
+            show_duration(CLIENT_PATIENCE)
+        )),
+    };
+    drop(line);
     let monitor = monitors.upgrade().filter(|_| is_root && matches!(request, Ok(Request::Monitor)));
     let portal = if let Ok(Request::Portal { group, .. }) = request { Some(group) } else { None };
     let refusal = |failure| Reply { error: Some(failure), ..Reply::default() };
     let reply = match request {
-        Err(_) => refusal(Failure::usage("the daemon does not know this request")),
+        Err(cause) => refusal(Failure::usage(cause)),
         Ok(request) if request.needs_root() && !is_root => {
             refusal(Failure::not_permitted("only root may do this"))
         }
@@ -117,6 +128,10 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
         call(Request::ClosePortal { group }).await?;
     }
     written??;
+    if is_cut_short {
+        // A client that reads only once it has written everything would else see a broken pipe, and no reason.
+        tokio::time::timeout(CLIENT_PATIENCE, skip_line(&mut stream)).await??;
+    }
     if let Some(monitor) = monitor {
         let _ = stream.read_u8().await;
         drop(monitor);
@@ -124,4 +139,30 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, monitors: Weak
         call(Request::Status).await?;
     }
     Ok(())
+}
+
+fn parse(line: &[u8]) -> Result<Request, String> {
+    serde_json::from_slice(line).map_err(|error| {
+        // It may quote the request, however long that is.
+        let cause: String = error.to_string().chars().take(300).collect();
+        format!("the daemon does not know this request: {}", printable(&cause))
+    })
+}
+
+fn too_long(limit: u64) -> String {
+    if limit == LONGEST_FROM_ROOT {
+        format!("the request is longer than the limit of {} MiB; send it in parts", limit >> 20)
+    } else {
+        format!("the request is longer than the limit of {} KiB; send it in parts, or as root", limit >> 10)
+    }
+}
+
+async fn skip_line(stream: &mut UnixStream) -> io::Result<()> {
+    let mut piece = vec![0; 64 << 10];
+    loop {
+        let length = stream.read(&mut piece).await?;
+        if length == 0 || piece[..length].contains(&b'\n') {
+            return Ok(());
+        }
+    }
 }

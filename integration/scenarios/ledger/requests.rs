@@ -1,6 +1,8 @@
 //! Bans by hand: what replaces what, and requests that are too large.
 
+use std::io::Write;
 use std::net::Ipv4Addr;
+use std::os::unix::net::UnixStream;
 
 use super::{banned, json_of};
 use crate::prelude::*;
@@ -47,5 +49,24 @@ fn a_request_for_too_many_bans_is_refused_before_it_takes_memory() {
 
         let ranges = scratch("ranges", "2000::1-3fff:ffff:ffff:ffff:ffff:ffff:ffff:fffe\n".repeat(20_000));
         assert!(said(&attempt(&format!("ban add --file {ranges}"))).contains("more prefixes than the limit"));
+    });
+}
+
+#[test]
+fn a_request_that_is_too_long_malformed_or_unfinished_is_told_which() {
+    sealed(|| {
+        let _daemon = Daemon::start(&json!({ "control": { "group": "4242" } }));
+        let mut unfinished = UnixStream::connect("/run/dezhban/control.sock").unwrap();
+        unfinished.write_all(br#"{"command":"status"}"#).unwrap();
+        for count in [16_000, 200_000] {
+            let list: String = (0..count).map(|n| format!("{}\n", Ipv4Addr::from(0xc612_6400 + n))).collect();
+            let refused = attempt_as(4242, &format!("ban add --file {}", scratch("list", list)));
+            assert!(said(&refused).contains("longer than the limit of 256 KiB"), "{}", said(&refused));
+            assert_eq!(refused.status.code(), Some(2));
+        }
+        assert!(
+            request(&json!({ "command": "pause" }))["error"].to_string().contains("missing field `millis`")
+        );
+        assert!(std::io::read_to_string(unfinished).unwrap().contains("within the limit of 5s"));
     });
 }

@@ -101,6 +101,11 @@ impl Key {
         Self { target, name: BY_HAND.into(), limit: Some(0), seconds, owner: None }
     }
 
+    /// It sorts before every other of its target.
+    fn lowest(target: Target) -> Self {
+        Self { target, name: "".into(), limit: None, seconds: None, owner: None }
+    }
+
     pub fn is_by_hand(&self) -> bool {
         &*self.name == BY_HAND && self.limit == Some(0)
     }
@@ -154,9 +159,19 @@ impl Ledger {
         bans.into_iter().collect()
     }
 
+    /// A ban in force that covers the whole of `network`.
+    pub fn ban_around(&self, network: IpNet, now: Millis) -> Option<Target> {
+        std::iter::successors(Some(network), IpNet::supernet).find_map(|network| {
+            let entries = self.entries.range(Key::lowest(Target { network, service: None })..);
+            let mut entries = entries.take_while(|(key, _)| key.target.network == network);
+            entries
+                .find(|(key, entry)| key.bans(**entry) && key.ends(**entry) > now)
+                .map(|(key, _)| key.target)
+        })
+    }
+
     fn of(&self, target: Target) -> impl Iterator<Item = (&Key, &Entry)> {
-        let lowest = Key { target, name: "".into(), limit: None, seconds: None, owner: None };
-        self.entries.range(lowest..).take_while(move |(key, _)| key.target == target)
+        self.entries.range(Key::lowest(target)..).take_while(move |(key, _)| key.target == target)
     }
 
     fn banned_until(&self, target: Target) -> Option<Millis> {

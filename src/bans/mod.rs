@@ -5,6 +5,7 @@ mod fields;
 mod ledger;
 mod policy;
 mod rules;
+mod sparing;
 pub mod sshd;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ pub use self::fields::Names;
 pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
 pub use self::policy::{Evidence, Report};
 pub use self::rules::{element, ruleset};
+pub use self::sparing::{Omission, OwnNetworks};
 use crate::net::Addresses;
 
 /// The `bans` block.

@@ -1,6 +1,7 @@
 //! `ban` and `blocklistctl`.
 
 use std::fmt::Write;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -10,10 +11,10 @@ use serde_json::{Value, json};
 
 use super::output::{self, Output};
 use super::{Outcome, enforce};
-use crate::bans::{Entry, Key, Millis, Service};
+use crate::bans::{Entry, Key, Millis, Omission, Service};
 use crate::config::list_files;
 use crate::lists::Span;
-use crate::net::{Addresses, Endpoint, Family, Transport, all_mapped, parse_span};
+use crate::net::{Endpoint, Family, Transport, all_mapped, parse_span};
 use crate::state::ban_journal::{now, stored};
 use crate::state::control::{Reply, Request};
 use crate::state::{Failure, timestamp};
@@ -32,6 +33,9 @@ pub enum Ban {
         /// For how long [default: until it is removed]
         #[arg(long = "for", value_name = "DURATION", value_parser = super::length)]
         duration: Option<Duration>,
+        /// Ban the file's prefixes whole, even where they cover this host's own networks
+        #[arg(long)]
+        force: bool,
     },
     /// Lift the bans, and clear the counts, within addresses, prefixes or ranges
     #[command(group = clap::ArgGroup::new("whom").args(["addresses", "file", "all"]).required(true).multiple(true))]
@@ -64,64 +68,61 @@ fn port(text: &str) -> Result<Endpoint, String> {
 }
 
 impl Whom {
-    fn resolve(mut self) -> Result<(Vec<IpNet>, Vec<Service>), Failure> {
-        for &(first, last) in &self.addresses {
-            if let Some(warning) = Addresses::from_iter([(first, last)]).networks().find_map(all_mapped) {
-                output::warn(warning);
-            }
-        }
-        if let Some(file) = &self.file {
-            let mut warnings = Vec::new();
-            self.addresses.extend(
-                list_files::address_list(file, &mut warnings)
-                    .map_err(|fault| Failure::new(fault.to_string()))?,
-            );
-            warnings.iter().for_each(output::warn);
-        }
-        let networks = self.addresses.into_iter().flat_map(|span| match span {
-            (std::net::IpAddr::V4(first), std::net::IpAddr::V4(last)) => {
-                IpSubnets::from(Ipv4Subnets::new(first, last, 0))
-            }
-            (std::net::IpAddr::V6(first), std::net::IpAddr::V6(last)) => {
-                Ipv6Subnets::new(first, last, 0).into()
-            }
-            _ => unreachable!("a span is of one family"),
-        });
+    fn named(&self) -> Result<Vec<IpNet>, Failure> {
+        let networks = prefixes(&self.addresses)?;
+        networks.iter().copied().filter_map(all_mapped).for_each(output::warn);
+        Ok(networks)
+    }
+
+    fn listed(&self) -> Result<Vec<IpNet>, Failure> {
+        let Some(file) = &self.file else { return Ok(Vec::new()) };
+        let mut warnings = Vec::new();
+        let spans =
+            list_files::address_list(file, &mut warnings).map_err(|fault| Failure::new(fault.to_string()))?;
+        warnings.iter().for_each(output::warn);
+        prefixes(&spans)
+    }
+
+    fn services(&self) -> Vec<Service> {
         let services = self.port.iter().flat_map(|given| {
             let transports = Transport::BOTH
                 .into_iter()
                 .filter(|&transport| given.transport.is_none_or(|only| only == transport));
             transports.filter_map(|transport| Some(Service { transport, port: given.port? }))
         });
-        let networks: Vec<_> = networks.take(MOST_PREFIXES + 1).collect();
-        if networks.len() > MOST_PREFIXES {
-            return Err(Failure::new(format!(
-                "these ranges make more prefixes than the limit of {MOST_PREFIXES}; use a zone for such a list"
-            )));
-        }
-        Ok((networks, services.collect()))
+        services.collect()
     }
+}
+
+fn prefixes(spans: &[Span]) -> Result<Vec<IpNet>, Failure> {
+    let networks = spans.iter().flat_map(|&span| match span {
+        (IpAddr::V4(first), IpAddr::V4(last)) => IpSubnets::from(Ipv4Subnets::new(first, last, 0)),
+        (IpAddr::V6(first), IpAddr::V6(last)) => Ipv6Subnets::new(first, last, 0).into(),
+        _ => unreachable!("a span is of one family"),
+    });
+    let networks: Vec<_> = networks.take(MOST_PREFIXES + 1).collect();
+    if networks.len() > MOST_PREFIXES {
+        return Err(Failure::new(format!(
+            "these ranges make more prefixes than the limit of {MOST_PREFIXES}; use a zone for such a list"
+        )));
+    }
+    Ok(networks)
 }
 
 pub fn ban(command: Ban, out: Output) -> Outcome {
     let send = |request| enforce::ask(&request)?.ok_or_else(enforce::no_daemon);
     match command {
-        Ban::Add { whom, duration } => {
-            let (networks, services) = whom.resolve()?;
-            let Reply { changed: added, shortened, .. } = send(Request::Ban {
-                networks,
-                services,
-                seconds: duration.map(|d| d.as_millis().div_ceil(1000) as u64),
-            })?;
-            let length = duration
-                .map_or("until removed".into(), |duration| format!("for {}", show_duration(duration)));
-            out.report(
-                &json!({ "added": added, "shortened": shortened }),
-                format_args!("Banned {added}, {length}.\n"),
-            )
+        Ban::Add { whom, duration, force } => {
+            let (mut networks, mut listed) = (whom.named()?, whom.listed()?);
+            if force {
+                networks.append(&mut listed);
+            }
+            let seconds = duration.map(|duration| duration.as_millis().div_ceil(1000) as u64);
+            let reply = send(Request::Ban { networks, listed, services: whom.services(), seconds })?;
+            report_added(&reply, duration, out)
         }
         Ban::Remove { whom, all } => {
-            let (mut networks, services) = whom.resolve()?;
+            let mut networks = [whom.named()?, whom.listed()?].concat();
             if all && networks.is_empty() {
                 networks.extend(Family::BOTH.map(|family| IpNet::new_assert(family.address(0), 0)));
             } else if all {
@@ -129,7 +130,8 @@ pub fn ban(command: Ban, out: Output) -> Outcome {
                     "only the bans within these addresses are lifted; to lift every ban, give --all alone",
                 );
             }
-            let removed = send(Request::Unban { networks: networks.clone(), services })?.changed;
+            let removed =
+                send(Request::Unban { networks: networks.clone(), services: whom.services() })?.changed;
             let left = stored(None).unwrap_or_default();
             let wider = left.iter().filter(|(key, entry)| {
                 key.bans(**entry) && networks.iter().take(100).any(|n| key.target.network.contains(n))
@@ -139,6 +141,20 @@ pub fn ban(command: Ban, out: Output) -> Outcome {
         }
         Ban::List => list(out),
     }
+}
+
+fn report_added(reply: &Reply, duration: Option<Duration>, out: Output) -> Outcome {
+    let Reply { changed: added, shortened, spared, .. } = reply;
+    let length =
+        duration.map_or("until removed".into(), |duration| format!("for {}", show_duration(duration)));
+    let mut text = format!("Banned {added}, {length}.\n");
+    for Omission { network, reason } in spared {
+        let _ = writeln!(text, "Spared {network}: {reason}.");
+    }
+    if !spared.is_empty() {
+        text += "With --force, a list bans this host's own networks too.\n";
+    }
+    out.report(&json!({ "added": added, "shortened": shortened, "spared": spared }), text)
 }
 
 fn time_left(key: &Key, entry: Entry) -> Option<Duration> {

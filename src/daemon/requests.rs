@@ -20,7 +20,7 @@ const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 impl Daemon {
     /// The reply goes out only when the kernel and the disk have what was asked for.
     pub(super) fn answer(&mut self, Call { request, process, is_root, reply }: Call) {
-        let (mut changed, mut shortened, mut resolvers) = (0, 0, Vec::new());
+        let (mut changed, mut shortened, mut spared, mut resolvers) = Default::default();
         let duration = |millis| Duration::from_millis(millis).min(LONGEST);
         let outcome = match request {
             Request::Status => {
@@ -45,11 +45,12 @@ impl Daemon {
                 Ok(Vec::new())
             }
             Request::Exec { app } => self.admit(&app, process),
-            Request::Ban { networks, services, seconds } => {
-                let banned = self.ban(networks, services, seconds.map(|s| s.min(LONGEST.as_secs())));
+            Request::Ban { networks, listed, services, seconds } => {
+                let banned = self.ban(networks, listed, services, seconds.map(|s| s.min(LONGEST.as_secs())));
                 banned.map(|banned| {
                     changed = banned.count;
                     shortened = banned.shortened;
+                    spared = banned.spared;
                     banned.warnings
                 })
             }
@@ -88,7 +89,7 @@ impl Daemon {
             }
         };
         self.settle();
-        let _ = reply.send(Reply { changed, shortened, resolvers, ..self.reply(outcome) });
+        let _ = reply.send(Reply { changed, shortened, spared, resolvers, ..self.reply(outcome) });
     }
 
     pub(super) fn reply(&self, outcome: Result<Vec<String>, Failure>) -> Reply {

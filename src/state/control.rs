@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{Failure, State, Store};
-use crate::bans::{Event, Service};
+use crate::bans::{Event, Omission, Service};
 
 pub const FILE: &str = "control.sock";
 
@@ -50,6 +50,9 @@ pub enum Request {
     /// With no services, on every port; with no seconds, for ever.
     Ban {
         networks: Vec<IpNet>,
+        /// More networks, from which the host's own are cut out.
+        #[serde(default)]
+        listed: Vec<IpNet>,
         services: Vec<Service>,
         seconds: Option<u64>,
     },
@@ -76,6 +79,9 @@ pub struct Reply {
     pub changed: usize,
     /// How many earlier bans now end sooner.
     pub shortened: usize,
+    /// What of a list is not banned.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub spared: Vec<Omission>,
     /// For a portal's browser, the likeliest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub resolvers: Vec<IpAddr>,

@@ -19,7 +19,7 @@ fn shortening_a_ban_is_told_and_renewing_one_is_not() {
         assert!(!dezhban("ban add 192.0.2.1 192.0.2.2 --for 2h").contains("warning"));
         assert_eq!(
             json_of("ban add 192.0.2.1 192.0.2.2 192.0.2.3 --for 1h"),
-            json!({ "added": 3, "shortened": 2 })
+            json!({ "added": 3, "shortened": 2, "spared": [] })
         );
     });
 }

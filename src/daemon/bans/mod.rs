@@ -2,6 +2,7 @@
 
 mod by_hand;
 mod inbox;
+mod own_networks;
 mod socket_check;
 
 use std::collections::BTreeMap;

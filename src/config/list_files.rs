@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::Config;
+use super::{Config, wide_zones};
 use crate::access::{Dialect, Note, Rules};
 use crate::bans::{Conf, Names};
 use crate::firewall::{Firewall, ZoneLists};
@@ -36,6 +36,7 @@ impl Lists {
     pub fn load(config: &Config) -> Self {
         let mut lists = Self::default();
         lists.load_zones(&config.firewall);
+        lists.warnings.extend(wide_zones::warnings(&config.firewall, &lists.zones));
         for list in &config.access {
             lists.load_access(&list.file);
         }

@@ -9,6 +9,7 @@ mod node;
 #[cfg(test)]
 mod tests;
 mod vpn;
+mod wide_zones;
 
 use std::io;
 use std::path::{Path, PathBuf};

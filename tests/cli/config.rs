@@ -110,3 +110,40 @@ fn no_error_shows_a_providers_token_however_it_is_mistyped_or_misplaced() {
         assert!(ran.code == 78 && !said.contains("SECRET"), "{config}: {said}");
     }
 }
+
+#[test]
+fn a_zone_of_private_ranges_draws_a_warning_only_where_the_rules_block_them_for_it() {
+    let block = r#""no": { "action": "block", "acceptZones": ["bad"] }"#;
+    for (rules, usage, is_warned) in [
+        (block, r#""after": ["no"]"#, true),
+        (block, r#""apps": [{ "name": "a", "user": 34, "rule": "no" }]"#, true),
+        (
+            r#""no": { "inlineZones": true, "acceptZones": ["bad"], "filter": "zones():act(block)" }"#,
+            r#""before": ["no"]"#,
+            true,
+        ),
+        (r#""yes": { "acceptZones": ["bad"], "terminate": "block" }"#, r#""before": ["yes"]"#, false),
+        (&format!(r#"{block}, "lan": {{ "filter": "area(lan)" }}"#), r#""before": ["lan", "no"]"#, false),
+        (
+            r#""no": { "action": "block", "acceptZones": ["bad"], "rejectZones": ["own"] }"#,
+            r#""before": ["no"]"#,
+            false,
+        ),
+    ] {
+        let zones = r#""zones": { "bad": { "file": "bad" }, "own": { "file": "own" } }"#;
+        let config = format!(r#"{{ "firewall": {{ "rules": {{ {rules} }}, {usage}, {zones} }} }}"#);
+        let folder = Folder::with(&[
+            ("dezhban.json", config.as_bytes()),
+            ("bad", b"10.0.0.0/8\n127.0.0.0/8\n192.168.7.7\n"),
+            ("own", b"10.0.0.0/8\n127.0.0.0/8\n"),
+        ]);
+        let ran = folder.run("validate");
+        let warning = "bad: the zone \"bad\" has the rules block 127.0.0.0/8, 10.0.0.0/8, where";
+        assert_eq!(
+            (ran.code, ran.err.contains(warning), ran.err.is_empty()),
+            (0, is_warned, !is_warned),
+            "{config}: {}",
+            ran.err
+        );
+    }
+}

@@ -99,3 +99,36 @@ fn a_list_that_is_added_while_the_vpn_is_down_spares_its_network() {
         eventually("the VPN's resolver answers", || reaches(HOST, "10.64.0.1", 53));
     });
 }
+
+#[test]
+fn a_zone_that_cuts_the_hosts_networks_draws_a_warning_and_the_documented_one_spares_them() {
+    sealed(|| {
+        let lab = Lab::new();
+        let guest = lab.guest();
+        [HOST, lab.isp].into_iter().for_each(|node| echo_server(node, 80));
+        scratch("level1.netset", LIST);
+        let _daemon = Daemon::start(&json!({}));
+        let warned = || {
+            let doctor = json!(findings("config")).to_string();
+            [dezhban("validate"), dezhban("reload"), doctor].map(|told| told.contains("has the rules block"))
+        };
+        let own_networks = || {
+            [
+                reaches(HOST, "127.0.0.1", 80),
+                reaches(HOST, ROUTER, 80),
+                reaches(guest, "172.17.0.1", 80),
+                gets_in(&lab, "100.64.0.7"),
+            ]
+        };
+        let rules = json!({ "listed": { "action": "block", "acceptZones": ["bad"] } });
+        let zones = json!({ "bad": { "file": "level1.netset" } });
+        configure(&json!({ "firewall": { "rules": rules, "before": ["listed"], "zones": zones } }));
+        assert_eq!((warned(), own_networks()), ([true; 3], [false; 4]));
+
+        let (_, section) =
+            include_str!("../../../docs/rules.md").split_once("### A public blocklist").unwrap();
+        scratch("dezhban.json", section.split("```").nth(1).unwrap().trim_start_matches("jsonc"));
+        assert_eq!((warned(), own_networks()), ([false; 3], [true; 4]));
+        assert!(!reaches(HOST, SITE, 80) && !gets_in(&lab, SITE) && reaches(HOST, GEO, 80));
+    });
+}

@@ -12,7 +12,10 @@ use crate::net::{Family, Transport};
 
 const MOST_BANS: usize = 1_000_000;
 const MOST_COUNTS: usize = 250_000;
+/// By how much a recovered ban may seem to outlast the stored one that it is.
+const CLOCKS_DIFFER: Millis = 5000;
 const BY_HAND: &str = "manual";
+const RECOVERED: &str = "recovered";
 
 /// Milliseconds since 1970. The wall clock is the only one that a reboot leaves running.
 pub type Millis = u64;
@@ -101,6 +104,15 @@ impl Key {
         Self { target, name: BY_HAND.into(), limit: Some(0), seconds, owner: None }
     }
 
+    /// For a ban of which only the kernel's element is known.
+    pub fn recovered(target: Target, seconds: Option<u64>) -> Self {
+        Self { name: RECOVERED.into(), ..Self::by_hand(target, seconds) }
+    }
+
+    fn is_recovered(&self) -> bool {
+        &*self.name == RECOVERED && self.limit == Some(0)
+    }
+
     /// It sorts before every other of its target.
     fn lowest(target: Target) -> Self {
         Self { target, name: "".into(), limit: None, seconds: None, owner: None }
@@ -128,6 +140,33 @@ impl Ledger {
             *shapes.entry(key.target.shape()).or_default() += 1;
         }
         Self { entries, shapes, ..Self::default() }
+    }
+
+    /// Takes in a journal that could not be read at first, when the kernel's bans of `recovered` stood in for it.
+    /// What has been done since then outranks it.
+    pub fn merge(&mut self, stored: BTreeMap<Key, Entry>, recovered: &BTreeSet<Target>, now: Millis) {
+        let stand_in = |ledger: &Self, target| {
+            ledger.of(target).map(|(key, _)| key).find(|key| key.is_recovered()).cloned()
+        };
+        let is_outdated = |key: &Key| {
+            recovered.contains(&key.target) && stand_in(self, key.target).is_none()
+                || self
+                    .of(key.target)
+                    .any(|(newer, _)| newer == key || newer.is_by_hand() && key.is_by_hand())
+        };
+        let current: Vec<_> =
+            stored.into_iter().filter(|(key, entry)| key.ends(*entry) > now && !is_outdated(key)).collect();
+        for (key, entry) in current {
+            // The kernel may have been given a longer ban than the journal heard of.
+            let is_as_long = |other: &Key| {
+                key.bans(entry)
+                    && key.ends(entry).saturating_add(CLOCKS_DIFFER) >= other.ends(self.entries[other])
+            };
+            if let Some(replaced) = stand_in(self, key.target).filter(is_as_long) {
+                self.set(replaced, None);
+            }
+            self.set(key, Some(entry));
+        }
     }
 
     pub fn entries(&self) -> &BTreeMap<Key, Entry> {
@@ -228,13 +267,13 @@ impl Ledger {
         if self.make_room_for_bans(networks.len() * services.len()).is_err() {
             self.forget_ended(now);
             self.make_room_for_bans(
-                targets.clone().filter(|&target| self.by_hand(target).is_none()).count(),
+                targets.clone().filter(|&target| self.replaceable(target).is_none()).count(),
             )?;
         }
         let mut shortened = Vec::new();
         for target in targets {
             let before = self.banned_until(target);
-            if let Some(earlier) = self.by_hand(target).cloned() {
+            while let Some(earlier) = self.replaceable(target).cloned() {
                 self.set(earlier, None);
             }
             self.set(Key::by_hand(target, seconds), Some(Entry { count: 0, last: now }));
@@ -245,8 +284,9 @@ impl Ledger {
         Ok(shortened)
     }
 
-    fn by_hand(&self, target: Target) -> Option<&Key> {
-        self.of(target).map(|(key, _)| key).find(|key| key.is_by_hand())
+    /// The ban that a new one by hand replaces.
+    fn replaceable(&self, target: Target) -> Option<&Key> {
+        self.of(target).map(|(key, _)| key).find(|key| key.is_by_hand() || key.is_recovered())
     }
 
     pub fn forget_ended(&mut self, now: Millis) {

@@ -89,6 +89,7 @@ struct Daemon {
     /// Counts them, from anywhere, so that the next daemon is unlikely to give a mark again.
     portals: u8,
     records: RecordWriter,
+    store_again_at: Option<Moment>,
     clock: Clock,
     /// Neither exists in a dry run.
     listener: Option<Listener>,
@@ -149,6 +150,8 @@ impl Daemon {
             }
         }
         notify(Notice::Stopping);
+        // Someone who has moved a bad journal away may restart the daemon at once.
+        self.retry_journal();
         if self.state.fingerprint.as_ref().is_some_and(|fingerprint| fingerprint.has_table()) {
             warn!("stopping, but the rules stay in force; to lift them, run `sudo dezhban panic`");
         } else {
@@ -214,8 +217,14 @@ impl Daemon {
 
     fn tick(&mut self) {
         self.records.retry();
-        self.bans.store_or_retry(Durability::Written);
+        self.retry_journal();
+        self.store_again_at = None;
         self.tell(Event::Tick);
+    }
+
+    fn retry_journal(&mut self) {
+        self.bans.read_again();
+        self.bans.store_or_retry(Durability::Written);
     }
 
     /// Gives the machine an event and carries out its effects. Returns why it refused, if it did.
@@ -282,7 +291,8 @@ impl Daemon {
         if self.storage_failure() != self.state.storage_err {
             self.report();
         }
-        let storage_retry = self.state.storage_err.as_ref().map(|_| now + STORAGE_RETRY);
+        let store_again_at = self.store_again_at.unwrap_or(now + STORAGE_RETRY);
+        self.store_again_at = self.state.storage_err.is_some().then_some(store_again_at);
         let (trial_ends, prepare_at) = (self.trial.as_ref().map(|trial| trial.until), self.prepare_next(now));
         [
             self.machine.wake_at(),
@@ -290,7 +300,7 @@ impl Daemon {
             trial_ends,
             prepare_at,
             self.enforcer.wake_at(),
-            storage_retry,
+            self.store_again_at,
             sweep_at,
             forget_at,
             mark_at,
@@ -315,7 +325,8 @@ impl Daemon {
     }
 
     fn storage_failure(&self) -> Option<String> {
-        self.records.failure().or(self.bans.storage_error.as_ref()).cloned()
+        let failures = self.records.failure().into_iter().chain(&self.bans.storage_error);
+        failures.cloned().reduce(|first, second| format!("{first}; {second}"))
     }
 
     fn stance(&self) -> Stance {

@@ -121,6 +121,7 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         files: if options.dry_run { FileWatcher::for_dry_run() } else { FileWatcher::default() },
         bans: Bans::new(None),
         records: RecordWriter::new(store.clone()),
+        store_again_at: None,
         changes: Changes::default(),
         trial: None,
         unconfirmed,

@@ -144,6 +144,11 @@ impl Held {
         self.elements(set).filter_map(|element| element.joined_key(kinds)).collect()
     }
 
+    /// As `joined_keys`, each with the time that it has left. With none, it is there for ever.
+    pub fn timed_keys(&self, set: &str, kinds: &[Kind]) -> impl Iterator<Item = (Key, Option<Duration>)> {
+        self.elements(set).filter_map(|element| Some((element.joined_key(kinds)?, element.time_left)))
+    }
+
     /// How long until a timed set is empty. A member with no timeout is there for ever.
     pub fn time_left(&self, set: &str) -> Option<Duration> {
         self.elements(set).map(|element| element.time_left.unwrap_or(Duration::MAX)).max()

@@ -1,21 +1,22 @@
 //! The stored counts and bans: a version line, and then a line of JSON for each change. A torn write spoils only
-//! its own line, which is skipped.
+//! its own line, which is skipped. A file that has not been read is never written over.
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::Store;
-use crate::bans::{Entry, Key, Ledger};
+use serde::Deserialize;
+
+use super::{Context, Failure, Store};
+use crate::bans::{Entry, Key, Ledger, Millis};
 use crate::host::files;
 use crate::net::canonical_network;
 
 const HEADER: &str = r#"{"version":1}"#;
-
-use super::{Context, Failure};
-use crate::bans::Millis;
+/// Several times what an entry takes. A longer line counts as damaged.
+const LONGEST_LINE: u64 = 64 << 10;
 
 /// How soon a change is on the disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,6 +31,8 @@ pub struct Journal {
     /// `None` until the file has been written afresh, and again after a failure.
     file: Option<File>,
     lines: usize,
+    /// Whether the ledger has all that the file holds.
+    is_known: bool,
 }
 
 pub fn path(store: &Store) -> PathBuf {
@@ -48,21 +51,53 @@ pub fn stored(file: Option<&Path>) -> Result<BTreeMap<Key, Entry>, Failure> {
 }
 
 /// The entries, and how many lines were damaged.
-pub fn read(path: &Path) -> io::Result<(BTreeMap<Key, Entry>, usize)> {
-    let file = match File::open(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Default::default()),
-        file => file?,
-    };
+fn read(path: &Path) -> io::Result<(BTreeMap<Key, Entry>, usize)> {
     let (mut entries, mut damaged) = (BTreeMap::new(), 0);
-    for line in BufReader::new(file).split(b'\n') {
-        let line = line?;
+    if is_absent(path) {
+        return Ok((entries, damaged));
+    }
+    // Opening a pipe would wait for a writer.
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a file"));
+    }
+    let (mut file, mut line) = (BufReader::new(File::open(path)?), Vec::new());
+    file.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)?;
+    check_header(&line)?;
+    loop {
+        line.clear();
+        if file.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)? == 0 {
+            return Ok((entries, damaged));
+        }
         match serde_json::from_slice(&line) {
             Ok((key, Some(entry))) => _ = entries.insert(unmapped(key), entry),
             Ok((key, None)) => _ = entries.remove(&unmapped(key)),
-            Err(_) => damaged += usize::from(line != HEADER.as_bytes()),
+            Err(_) => damaged += 1,
         }
     }
-    Ok((entries, damaged))
+}
+
+/// A link that leads nowhere is not absent: what it names may come back.
+fn is_absent(path: &Path) -> bool {
+    path.symlink_metadata()
+        .is_err_and(|error| matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory))
+}
+
+fn check_header(line: &[u8]) -> io::Result<()> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u64,
+    }
+    match serde_json::from_slice(line) {
+        Ok(Header { version: 1 }) => Ok(()),
+        Ok(Header { version }) => {
+            Err(io::Error::other(format!("it has version {version}, and this dezhban knows only 1")))
+        }
+        // It was torn before it held anything.
+        Err(_) if HEADER.as_bytes().starts_with(line) => Ok(()),
+        Err(_) => {
+            Err(io::Error::other(format!("it is no journal of bans, since its first line is not {HEADER}")))
+        }
+    }
 }
 
 /// A release stored mapped prefixes as they were written.
@@ -73,7 +108,25 @@ fn unmapped(mut key: Key) -> Key {
 
 impl Journal {
     pub fn new(store: &Store) -> Self {
-        Self { store: store.clone(), file: None, lines: 0 }
+        Self { store: store.clone(), file: None, lines: 0, is_known: false }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        path(&self.store)
+    }
+
+    /// Whether there is a file, or may be one, that `load` has not read.
+    pub fn is_unread(&self) -> bool {
+        !self.is_known && (self.store.reach_lasting_folder().is_err() || !is_absent(&self.path()))
+    }
+
+    /// The entries, and how many lines were damaged.
+    pub fn load(&mut self) -> io::Result<(BTreeMap<Key, Entry>, usize)> {
+        self.store.reach_lasting_folder()?;
+        let exists = !is_absent(&self.path());
+        let contents = read(&self.path())?;
+        self.is_known = exists;
+        Ok(contents)
     }
 
     /// Writes the ledger's changes.
@@ -90,6 +143,9 @@ impl Journal {
             }
             None => {
                 self.store.create_lasting_folder()?;
+                if self.is_unread() {
+                    return Err(io::Error::other(format!("{} has not been read yet", self.path().display())));
+                }
                 self.lines = ledger.entries().len();
                 files::replace(&path(&self.store), |file| {
                     writeln!(file, "{HEADER}")?;
@@ -99,6 +155,7 @@ impl Journal {
             }
         };
         self.file = Some(file);
+        self.is_known = true;
         Ok(())
     }
 }

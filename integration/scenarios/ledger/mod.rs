@@ -1,5 +1,6 @@
 //! The ledger of bans loses nothing and bans no one wrongly, whoever writes to it.
 
+mod journal;
 mod lists;
 mod mapped;
 mod requests;

@@ -3,9 +3,10 @@
 mod by_hand;
 mod inbox;
 mod own_networks;
+mod recovery;
 mod socket_check;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, RwLock};
@@ -16,14 +17,14 @@ use tokio::sync::mpsc;
 use tracing::{debug, error, info, warn};
 
 use self::inbox::{Inbox, Trust};
-use super::clock;
-use crate::bans::{self, Change, Conf, Ledger, Millis, Report, Settings, Target};
+use super::{clock, systemd};
+use crate::bans::{self, Change, Conf, Entry, Key, Ledger, Millis, Report, Settings, Target};
 use crate::guard::Moment;
 use crate::kernel::Edits;
 use crate::links::Network;
 use crate::net::Addresses;
 use crate::state::Store;
-use crate::state::ban_journal::{self, Durability, Journal, now};
+use crate::state::ban_journal::{Durability, Journal, now};
 
 /// Reports that wait for the event loop, and that it takes in one turn.
 const QUEUE: usize = 4096;
@@ -35,6 +36,8 @@ pub struct Bans {
     pub ledger: Ledger,
     /// `None` in a dry run.
     journal: Option<Journal>,
+    /// While the journal cannot be read: the bans that were taken from the kernel in its place.
+    recovered: Option<BTreeSet<Target>>,
     inboxes: BTreeMap<PathBuf, Inbox>,
     trust: Arc<RwLock<Trust>>,
     queue: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
@@ -65,29 +68,62 @@ impl Spared<'_> {
 
 impl Bans {
     pub fn new(store: Option<&Store>) -> Self {
-        let path = store.map(ban_journal::path);
-        let (entries, damaged) = path
-            .as_deref()
-            .map(ban_journal::read)
-            .transpose()
-            .unwrap_or_else(|error| {
-                error!("cannot read the stored bans: {error}");
-                None
-            })
-            .unwrap_or_default();
-        if damaged > 0 {
-            warn!("{damaged} damaged lines of the stored bans are skipped");
-        }
-        Self {
-            ledger: Ledger::restored(entries, now()),
+        let mut bans = Self {
+            ledger: Ledger::default(),
             journal: store.map(Journal::new),
+            recovered: None,
             inboxes: BTreeMap::new(),
             trust: Arc::default(),
             queue: mpsc::channel(QUEUE),
             swept_at: clock::now(),
             socket_error: None,
             storage_error: None,
+        };
+        let entries = bans.read_journal().unwrap_or_else(|| {
+            let held = recovery::bans_in_the_kernel(now())
+                .inspect_err(|cause| error!("cannot read the kernel's bans either: {cause}"))
+                .unwrap_or_default();
+            bans.recovered = Some(held.keys().map(|key| key.target).collect());
+            held
+        });
+        bans.ledger = Ledger::restored(entries, now());
+        bans
+    }
+
+    /// `None` if it cannot be read, which `storage_error` then says.
+    fn read_journal(&mut self) -> Option<BTreeMap<Key, Entry>> {
+        let Some(journal) = &mut self.journal else { return Some(BTreeMap::new()) };
+        match journal.load() {
+            Ok((entries, damaged)) => {
+                if damaged > 0 {
+                    warn!("{damaged} damaged lines of the stored bans are skipped");
+                }
+                Some(entries)
+            }
+            Err(cause) => {
+                let failure = format!(
+                    "cannot read {}: {cause}. It is left as it is, and the bans that the kernel holds stay, but none \
+                     will outlast a reboot; make that file readable, or move it away to have those bans stored",
+                    journal.path().display()
+                );
+                self.note_storage(Some(failure));
+                None
+            }
         }
+    }
+
+    /// Takes up a journal that has been mended, moved away or mounted. Returns whether it did.
+    pub fn read_again(&mut self) -> bool {
+        if self.recovered.is_none() && !self.journal.as_ref().is_some_and(Journal::is_unread) {
+            return false;
+        }
+        let Some(stored) = systemd::while_busy(|| self.read_journal()) else {
+            self.recovered.get_or_insert_default();
+            return false;
+        };
+        info!("the stored bans can be read again");
+        self.ledger.merge(stored, &self.recovered.take().unwrap_or_default(), now());
+        true
     }
 
     /// Opens and closes sockets to match the config. One that stays loses no report.
@@ -183,12 +219,15 @@ impl Bans {
 
     pub fn store_or_retry(&mut self, durability: Durability) {
         let is_due = self.storage_error.is_some() || !self.ledger.for_disk.is_empty();
-        let Some(journal) = self.journal.as_mut().filter(|_| is_due) else {
+        let Some(journal) = self.journal.as_mut().filter(|_| is_due && self.recovered.is_none()) else {
             return self.ledger.for_disk.clear();
         };
         let recorded = journal.record(&mut self.ledger, durability);
-        let failure = recorded.err().map(|cause| format!("cannot store the bans: {cause}"));
-        if let (Some(failure), None) = (&failure, &self.storage_error) {
+        self.note_storage(recorded.err().map(|cause| format!("cannot store the bans: {cause}")));
+    }
+
+    fn note_storage(&mut self, failure: Option<String>) {
+        if let Some(failure) = failure.as_ref().filter(|_| failure != self.storage_error) {
             error!("{failure}");
         }
         self.storage_error = failure;

@@ -41,6 +41,13 @@ pub struct Terms {
     pub seconds: Option<Option<u32>>,
 }
 
+impl Terms {
+    /// Whether its nfail is `*`.
+    pub fn exempts(&self) -> bool {
+        self.limit == Some(None)
+    }
+}
+
 pub struct Reader<'a> {
     pub names: &'a dyn Names,
     pub is_remote: bool,

@@ -118,7 +118,12 @@ impl Key {
         Self { target, name: "".into(), limit: None, seconds: None, owner: None }
     }
 
-    pub fn is_by_hand(&self) -> bool {
+    /// Whether reports made it.
+    pub fn is_automatic(&self) -> bool {
+        !self.is_by_hand() && !self.is_recovered()
+    }
+
+    fn is_by_hand(&self) -> bool {
         &*self.name == BY_HAND && self.limit == Some(0)
     }
 
@@ -224,7 +229,14 @@ impl Ledger {
         let weight = if counting == Counting::Weighted { 2 } else { 1 };
         let count = match event {
             Event::Success => {
-                self.set(key, None);
+                // Also what the rule has counted under an earlier threshold or duration.
+                let same_rule =
+                    |other: &&Key| other.name == key.name && other.owner == key.owner && other.is_automatic();
+                let cleared: Vec<_> =
+                    self.of(key.target).map(|(other, _)| other).filter(same_rule).cloned().collect();
+                for key in cleared {
+                    self.set(key, None);
+                }
                 return Ok(false);
             }
             Event::UnknownUser if counting == Counting::Classic => return Ok(false),

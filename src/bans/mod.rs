@@ -1,6 +1,7 @@
 //! blocklistd: its config, its wire format and its counting, and the rules that enforce a ban. No I/O.
 
 mod conf;
+mod exemptions;
 mod fields;
 mod ledger;
 mod policy;
@@ -17,6 +18,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub use self::conf::Conf;
+pub use self::exemptions::Exemptions;
 pub use self::fields::Names;
 pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
 pub use self::policy::{Evidence, Report};

@@ -111,6 +111,26 @@ fn a_stranger_is_believed_only_about_a_served_connection_and_pardons_no_one() {
 }
 
 #[test]
+fn an_exemption_covers_a_counter_only_where_it_is_the_rule_for_all_of_it() {
+    for (local, remote, is_covered) in [
+        ("*", "203.0.113.5 * * * = * =", true),
+        ("*", "ssh * * * = * =", true),
+        ("*", "203.0.113.0/24:80 * * * = * =", false),
+        ("*", "203.0.113.0/24 dgram * * = * =", false),
+        ("*", "203.0.113.0/24 * * * = * =\n203.0.113.5 * * * = 9 =", false),
+        ("*/24", "203.0.113.5 * * * = * =", false),
+        ("*/24", "203.0.0.0/16 * * * = * =", true),
+        ("*/24", "203.0.0.0/16 * * * = * =\n203.0.113.9 * * * = 1 =", false),
+    ] {
+        let key = counter(&format!("* * * * {local} 3 1h"), &report("203.0.113.5", "10.0.0.1", 22)).unwrap();
+        let (conf, never) = (read(&format!("[remote]\n{remote}")).unwrap(), Addresses::default());
+        let exemptions = Exemptions::new(&conf, &never);
+        assert_eq!(exemptions.cover(&key), is_covered, "{local} {remote}");
+        assert!(!exemptions.cover(&Key::by_hand(key.target, None)));
+    }
+}
+
+#[test]
 fn a_bad_line_is_an_error_with_its_number() {
     let lines = "ssh stream tcp * * 3|ssh tcp tcp * * 3 1h|ssh * sctp * * 3 1h|ssh * * * = 3 1h|ssh * * * */200 3 1h|\
                  ssh * * * * -3 1h|ssh * * * * 3 1w|70000 * * * * 3 1h|10.0.0.0/33 * * * * 3 1h|2001:db8::1 * * * * 3 1h|[lokal]";

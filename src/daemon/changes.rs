@@ -244,6 +244,7 @@ impl Daemon {
 
     fn adopt_lists(&mut self, lists: Lists) {
         self.files.adopt_lists(lists);
+        self.bans.lift_exempt(self.active.config.bans.as_ref(), self.files.lists.bans.as_ref());
         self.bans.listen(self.active.config.bans.as_ref(), self.files.lists.bans.as_ref());
     }
 

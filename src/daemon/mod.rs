@@ -223,7 +223,9 @@ impl Daemon {
     }
 
     fn retry_journal(&mut self) {
-        self.bans.read_again();
+        if self.bans.read_again() {
+            self.bans.lift_exempt(self.active.config.bans.as_ref(), self.files.lists.bans.as_ref());
+        }
         self.bans.store_or_retry(Durability::Written);
     }
 

@@ -3,6 +3,7 @@
 mod journal;
 mod lists;
 mod mapped;
+mod reports;
 mod requests;
 
 use crate::prelude::*;

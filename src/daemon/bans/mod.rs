@@ -18,7 +18,7 @@ use tracing::{debug, error, info, warn};
 
 use self::inbox::{Inbox, Trust};
 use super::{clock, systemd};
-use crate::bans::{self, Change, Conf, Entry, Key, Ledger, Millis, Report, Settings, Target};
+use crate::bans::{self, Change, Conf, Entry, Exemptions, Key, Ledger, Millis, Report, Settings, Target};
 use crate::guard::Moment;
 use crate::kernel::Edits;
 use crate::links::Network;
@@ -183,6 +183,16 @@ impl Bans {
         }
         if begun > LOGGED_AT_ONCE {
             info!("banned {} more", begun - LOGGED_AT_ONCE);
+        }
+    }
+
+    /// Lifts the bans, and clears the counts, that reports would no longer lead to.
+    pub fn lift_exempt(&mut self, settings: Option<&Settings>, conf: Option<&Conf>) {
+        let Some((settings, conf)) = settings.zip(conf) else { return };
+        let exemptions = Exemptions::new(conf, &settings.never);
+        let lifted = self.ledger.remove(|key, _| exemptions.cover(key));
+        if lifted > 0 {
+            info!("bans lifted because their addresses are exempt now: {lifted}");
         }
     }
 

@@ -3,8 +3,9 @@
 use std::net::TcpListener;
 
 use blocklist::{Action, Reporter};
+use socket2::{Domain, Socket, Type};
 
-use crate::bans::{OURS, accepted, counted, report_udp, start};
+use crate::bans::{OURS, accepted, as_user, counted, report_udp, start};
 use crate::prelude::*;
 
 #[test]
@@ -46,5 +47,30 @@ fn a_success_lifts_a_ban_that_its_rule_made_under_an_earlier_threshold() {
         dezhban("reload");
         report_udp(Action::AuthOk, 53, SITE);
         counted(&[]);
+    });
+}
+
+#[test]
+fn a_user_who_listens_beside_roots_service_gets_no_one_banned_from_it() {
+    sealed(|| {
+        let lab = Lab::new();
+        let other = "192.168.1.11";
+        HOST.sh(&format!("ip addr add {other}/24 dev eth0"));
+        let _daemon = start("* * * * * 3 1h", json!({}));
+        let only_ipv6 = Socket::new(Domain::IPV6, Type::STREAM, None).unwrap();
+        only_ipv6.set_only_v6(true).unwrap();
+        only_ipv6.bind(&address("::", 2223).into()).and_then(|()| only_ipv6.listen(1)).unwrap();
+        let _roots =
+            [(OURS, 2222), (OURS, 2223), ("127.0.0.1", 2224)].map(|place| TcpListener::bind(place).unwrap());
+        for (bound, port) in [(other, 2222), ("::ffff:192.168.1.11", 2223), (other, 2224)] {
+            let listener = as_user(NOBODY, || TcpListener::bind((bound, port)).unwrap());
+            let (served, _client) = accepted(lab.isp, &listener, other);
+            as_user(NOBODY, || {
+                Reporter::new().unwrap().report(Action::AbusiveBehavior, &served, "").unwrap()
+            });
+        }
+        // No one else serves the last port to the network.
+        counted(&["192.168.1.1/32:2224 3"]);
+        assert!(connect(lab.isp, OURS, 2222).is_ok() && connect(lab.isp, OURS, 2223).is_ok());
     });
 }

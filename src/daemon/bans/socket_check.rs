@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::time::{Duration, Instant};
@@ -55,13 +55,11 @@ impl SocketCheck {
             return Err("its peer is not of the socket's family");
         }
 
-        // A socket that has only tried to connect has a former peer too, so for that a trusted user must serve.
-        let may_serve = |owner| reporters.contains(&owner) || owner == user && connected.is_some();
         let needs_proof = !reporters.contains(&user) && self.own_namespace.is_some();
-        let is_served = needs_proof
-            && transport == Transport::Tcp
-            && known.is_some()
-            && self.has_listener(local, may_serve);
+        // A socket that has only tried to connect has a former peer too, so for that a trusted user must serve.
+        let claim = Claim { local, reporters, server: connected.map(|_| user) };
+        let is_served =
+            needs_proof && transport == Transport::Tcp && known.is_some() && self.bears_out(&claim);
         let evidence = if is_served { Evidence::Served } else { Evidence::Word };
         Ok(Report {
             event: datagram.event,
@@ -74,24 +72,46 @@ impl SocketCheck {
         })
     }
 
-    fn has_listener(&mut self, local: SocketAddr, may_serve: impl Fn(u32) -> bool) -> bool {
-        let serves = |listener: &TcpSocket| {
-            let address = listener.local.ip();
-            listener.local.port() == local.port()
-                && (address == local.ip() || address.is_unspecified() && address.is_ipv4() == local.is_ipv4())
-                && may_serve(listener.user)
+    fn bears_out(&mut self, claim: &Claim) -> bool {
+        let recent = self.listeners.as_ref().filter(|(read, _)| read.elapsed() < LISTENERS_LAST);
+        if recent.is_some_and(|(_, listeners)| claim.holds_among(listeners)) {
+            return true;
+        }
+        let listeners: Vec<_> = Family::BOTH.into_iter().flat_map(sockets::listeners).collect();
+        let holds = claim.holds_among(&listeners);
+        self.listeners = Some((Instant::now(), listeners));
+        holds
+    }
+}
+
+/// That an untrusted user's socket at `local` is a server's end of a connection.
+struct Claim<'a> {
+    local: SocketAddr,
+    reporters: &'a BTreeSet<u32>,
+    /// The reporter, if a listener of their own would do.
+    server: Option<u32>,
+}
+
+impl Claim<'_> {
+    /// A ban covers its port at every address of the host. So a listener of the reporter's own counts only if no
+    /// one else serves that port to the network.
+    fn holds_among(&self, listeners: &[TcpSocket]) -> bool {
+        let on_port: Vec<_> =
+            listeners.iter().filter(|listener| listener.local.port() == self.local.port()).collect();
+        let address = |listener: &TcpSocket| listener.local.ip().to_canonical();
+        let local = self.local.ip().to_canonical();
+        // Beside a listener for IPv4, one on `::` must be for IPv6 alone.
+        let is_dual_stack = !on_port.iter().any(|listener| address(listener).is_ipv4());
+        let accepts = |listener: &TcpSocket| match address(listener) {
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => self.local.is_ipv6() && (local.is_ipv6() || is_dual_stack),
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => local.is_ipv4(),
+            bound => bound == local,
         };
-        let is_known = self
-            .listeners
-            .as_ref()
-            .is_some_and(|(read, known)| read.elapsed() < LISTENERS_LAST && known.iter().any(serves));
-        is_known
-            || self
-                .listeners
-                .insert((Instant::now(), Family::BOTH.into_iter().flat_map(sockets::listeners).collect()))
-                .1
-                .iter()
-                .any(serves)
+        let is_own = |listener: &TcpSocket| Some(listener.user) == self.server;
+        let is_alone = on_port.iter().all(|listener| is_own(listener) || address(listener).is_loopback());
+        on_port.iter().any(|listener| {
+            accepts(listener) && (self.reporters.contains(&listener.user) || is_own(listener) && is_alone)
+        })
     }
 }
 

@@ -21,7 +21,7 @@ pub use self::conf::Conf;
 pub use self::exemptions::Exemptions;
 pub use self::fields::Names;
 pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
-pub use self::policy::{Evidence, Report};
+pub use self::policy::{Evidence, LocalEnd, Report};
 pub use self::rules::{element, ruleset};
 pub use self::sparing::{Omission, OwnNetworks};
 use crate::net::Addresses;

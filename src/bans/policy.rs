@@ -1,6 +1,6 @@
 //! Decides whether a report is believed, and which counter it belongs to.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
@@ -14,12 +14,17 @@ pub struct Report {
     pub event: Event,
     /// From the kernel.
     pub user: u32,
-    pub transport: Transport,
-    /// As the socket has it, so a dual-stack listener's is mapped.
-    pub local: IpAddr,
-    pub port: u16,
+    /// `None` if a trusted server names a client whose connection cannot be found.
+    pub local: Option<LocalEnd>,
     pub peer: IpAddr,
     pub evidence: Evidence,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LocalEnd {
+    pub transport: Transport,
+    /// As the socket has it, so a dual-stack listener's is mapped.
+    pub address: SocketAddr,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,14 +44,19 @@ impl Conf {
         has_address: &dyn Fn(&str, IpAddr) -> bool,
     ) -> Result<Key, &'static str> {
         let peer = report.peer.to_canonical();
+        let no_rule = match report.local {
+            Some(_) => "no [local] rule matches",
+            None => "its client has no connection that shows the port, and no [local] rule is for every port",
+        };
+        let own_address = report.local.map(|local| local.address.ip());
         let (selector, local) =
-            most_specific(&self.local, report, report.local, has_address).ok_or("no [local] rule matches")?;
+            most_specific(&self.local, report, own_address, has_address).ok_or(no_rule)?;
         let is_trusted = settings.reporters.contains(&report.user) || selector.owner == Some(report.user);
         if !is_trusted && (report.evidence != Evidence::Served || report.event == Event::Success) {
             return Err("its user is not in bans.reporters");
         }
         // The whole address, so that an exemption for one host is seen under a local rule that widens.
-        let (remote_selector, remote) = most_specific(&self.remote, report, peer, has_address).unzip();
+        let (remote_selector, remote) = most_specific(&self.remote, report, Some(peer), has_address).unzip();
         let remote = remote.cloned().unwrap_or_default();
         let limit = remote.limit.or(local.limit).flatten();
 
@@ -56,7 +66,9 @@ impl Conf {
         };
         // One number serves both families, and a rule that says /24 for both does not mean it for IPv6.
         let bits = remote.bits.or(local.bits).flatten().filter(|&bits| {
+            // The kernel's rules spare exempt hosts only in a prefix that is banned from one port.
             limit.is_some()
+                && report.local.is_some()
                 && (peer.is_ipv4()
                     || bits > 32
                     || is_for_ipv6(selector)
@@ -67,7 +79,9 @@ impl Conf {
         Ok(Key {
             target: Target {
                 network,
-                service: Some(Service { transport: report.transport, port: report.port }),
+                service: report
+                    .local
+                    .map(|local| Service { transport: local.transport, port: local.address.port() }),
             },
             name: remote.name.as_deref().or(local.name.as_deref()).unwrap_or_default().into(),
             limit,
@@ -86,24 +100,36 @@ pub(super) fn specificity(selector: &Selector, terms: &Terms) -> impl Ord + use<
     (location, given, terms.bits, selector.owner.is_some())
 }
 
+/// `address` is what the section's locations are about, if that is known.
 fn most_specific<'a>(
     section: &'a Section,
     report: &Report,
-    address: IpAddr,
+    address: Option<IpAddr>,
     has_address: &dyn Fn(&str, IpAddr) -> bool,
 ) -> Option<(&'a Selector, &'a Terms)> {
-    let (address, family) = (address.to_canonical(), Family::of(report.peer.to_canonical()));
-    let matches = |selector: &Selector| {
-        selector.port.is_none_or(|port| port == report.port)
-            && selector.protocol.is_none_or(|protocol| protocol == report.transport as u8)
+    let (address, family) =
+        (address.map(|address| address.to_canonical()), Family::of(report.peer.to_canonical()));
+    let listeners_family = report.local.map(|local| Family::of(local.address.ip()));
+    let fits_service = |selector: &Selector, terms: &Terms| match report.local {
+        Some(local) => {
+            selector.port.is_none_or(|port| port == local.address.port())
+                && selector.protocol.is_none_or(|protocol| protocol == local.transport as u8)
+        }
+        // The ban would be from every port, so a peer that is exempt on any is exempt from it.
+        None => selector.port.is_none() || address.is_some() && terms.exempts(),
+    };
+    let matches = |selector: &Selector, terms: &Terms| {
+        fits_service(selector, terms)
             // An IPv4 client of a dual-stack listener fits a rule for either family.
-            && selector.family.is_none_or(|only| only == family || only == Family::of(report.local))
+            && selector.family.is_none_or(|only| only == family || Some(only) == listeners_family)
             && selector.owner.is_none_or(|owner| owner == report.user)
-            && selector.location.as_ref().is_none_or(|location| match location {
-                Location::Network(network) => network.contains(&address),
-                Location::Interface(name) => has_address(name, address),
+            && selector.location.as_ref().is_none_or(|location| {
+                address.is_some_and(|address| match location {
+                    Location::Network(network) => network.contains(&address),
+                    Location::Interface(name) => has_address(name, address),
+                })
             })
     };
-    let matching = section.iter().filter(|(selector, _)| matches(selector));
+    let matching = section.iter().filter(|(selector, terms)| matches(selector, terms));
     matching.max_by_key(|(selector, terms)| (specificity(selector, terms), selector.family == Some(family)))
 }

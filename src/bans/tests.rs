@@ -28,14 +28,13 @@ fn read(text: &str) -> Result<Conf, String> {
 }
 
 fn report(peer: &str, local: &str, port: u16) -> Report {
-    let (peer, local) = (peer.parse().unwrap(), local.parse().unwrap());
+    let local =
+        LocalEnd { transport: Transport::Tcp, address: (local.parse::<IpAddr>().unwrap(), port).into() };
     Report {
         event: Event::Failure,
         user: 0,
-        transport: Transport::Tcp,
-        local,
-        port,
-        peer,
+        local: Some(local),
+        peer: peer.parse().unwrap(),
         evidence: Evidence::Word,
     }
 }
@@ -107,7 +106,7 @@ fn a_stranger_is_believed_only_about_a_served_connection_and_pardons_no_one() {
     ] {
         assert_eq!(counter(CONF, &Report { user, evidence, event, ..base.clone() }).is_ok(), believed);
     }
-    assert!(counter(CONF, &Report { user: 53, port: 25, ..base }).is_err());
+    assert!(counter(CONF, &Report { user: 53, ..report("203.0.113.5", "10.9.9.9", 25) }).is_err());
 }
 
 #[test]
@@ -128,6 +127,15 @@ fn an_exemption_covers_a_counter_only_where_it_is_the_rule_for_all_of_it() {
         assert_eq!(exemptions.cover(&key), is_covered, "{local} {remote}");
         assert!(!exemptions.cover(&Key::by_hand(key.target, None)));
     }
+}
+
+#[test]
+fn a_report_with_no_port_fits_only_rules_for_every_port_but_any_exemption() {
+    let portless = Report { local: None, ..report("203.0.113.5", "10.0.0.1", 22) };
+    let counted = |conf| counter(conf, &portless).map(|key| format!("{} {:?}", key.target, key.limit));
+    assert!(counted("ssh * * * * 3 1h\n10.0.0.1 * * * * 3 1h\nhttp * * * * * *").is_err());
+    assert_eq!(counted("* stream * * */24 3 1h").unwrap(), "203.0.113.5/32 on every port Some(3)");
+    assert!(counted("* * * * * 3 1h\n[remote]\n203.0.113.5:ssh * * * = * =").unwrap().ends_with("None"));
 }
 
 #[test]
@@ -231,8 +239,11 @@ fn a_datagram_from_the_original_library_is_read() {
     let start = [149, 1, 1, 16].map(u32::to_ne_bytes).concat();
     let datagram =
         [&start[..], &2u16.to_ne_bytes(), &[0xb1, 0x8f, 127, 0, 0, 1], &[0; 120], b"hello"].concat();
-    let expected =
-        wire::Datagram { event: Event::Failure, stated_peer: Some([127, 0, 0, 1].into()), text: b"hello" };
+    let expected = wire::Datagram {
+        event: Event::Failure,
+        stated_peer: Some(([127, 0, 0, 1], 45_455).into()),
+        text: b"hello",
+    };
     assert_eq!(wire::parse(&datagram), Ok(expected));
     assert!((0..144).all(|length| wire::parse(&datagram[..length]).is_err()));
 }

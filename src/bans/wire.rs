@@ -1,6 +1,6 @@
 //! The datagram that a server sends. Its numbers are in the host's byte order, but for the peer's port.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::Event;
 
@@ -10,7 +10,7 @@ const HEADER: usize = 144;
 pub struct Datagram<'a> {
     pub event: Event,
     /// The peer that the server claims, for a socket that has none of its own.
-    pub stated_peer: Option<IpAddr>,
+    pub stated_peer: Option<SocketAddr>,
     pub text: &'a [u8],
 }
 
@@ -29,10 +29,12 @@ pub fn parse(bytes: &[u8]) -> Result<Datagram<'_>, &'static str> {
         _ => return Err("its type is unknown"),
     };
     let family = i32::from(u16::from_ne_bytes([header[16], header[17]]));
-    let stated_peer = match (peer_length, family) {
+    let address = match (peer_length, family) {
         (16, nix::libc::AF_INET) => Some(IpAddr::from(words[5])),
         (28, nix::libc::AF_INET6) => header[24..].first_chunk::<16>().copied().map(IpAddr::from),
         _ => None,
     };
+    let stated_peer =
+        address.map(|address| SocketAddr::new(address, u16::from_be_bytes([header[18], header[19]])));
     Ok(Datagram { event, stated_peer, text })
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Daemon;
 use super::changes::Change;
 use super::listener::Call;
-use crate::bans::{Evidence, Report};
+use crate::bans::{Evidence, LocalEnd, Report};
 use crate::guard::{Command, Event};
 use crate::net::Transport;
 use crate::plan::features::Feature;
@@ -59,16 +59,8 @@ impl Daemon {
                 Ok(Vec::new())
             }
             Request::Report { event, peer, local } => {
-                let (transport, evidence) = (Transport::Tcp, Evidence::Word);
-                self.count(&[Report {
-                    event,
-                    user: 0,
-                    transport,
-                    local: local.ip(),
-                    port: local.port(),
-                    peer,
-                    evidence,
-                }]);
+                let local = Some(LocalEnd { transport: Transport::Tcp, address: local });
+                self.count(&[Report { event, user: 0, local, peer, evidence: Evidence::Word }]);
                 Ok(Vec::new())
             }
             Request::Block => self.command(Command::Block),

@@ -1,6 +1,8 @@
 //! Whose reports are believed, and what becomes of their bans when the rules change.
 
 use std::net::TcpListener;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
 
 use blocklist::{Action, Reporter};
 use socket2::{Domain, Socket, Type};
@@ -72,5 +74,60 @@ fn a_user_who_listens_beside_roots_service_gets_no_one_banned_from_it() {
         // No one else serves the last port to the network.
         counted(&["192.168.1.1/32:2224 3"]);
         assert!(connect(lab.isp, OURS, 2222).is_ok() && connect(lab.isp, OURS, 2223).is_ok());
+    });
+}
+
+#[test]
+fn a_trusted_server_behind_a_wrapper_has_the_client_that_it_names_banned() {
+    sealed(|| {
+        let lab = Lab::new();
+        let _daemon = start("993 stream * * * 9 1h\n* * * 4242 * 1 1h", json!({}));
+        let (wrapper, behind) =
+            (TcpListener::bind("[::]:993").unwrap(), TcpListener::bind("127.0.0.1:143").unwrap());
+        let (_wrapped, client) = accepted(lab.isp, &wrapper, OURS);
+        let client = client.local_addr().unwrap();
+        let (pipe, unix) = (std::io::pipe().unwrap(), UnixStream::pair().unwrap());
+        let looped = accepted(HOST, &behind, "127.0.0.1");
+        let report = |action, descriptor: BorrowedFd, peer| {
+            Reporter::new().unwrap().report_peer(action, descriptor, peer, "").unwrap();
+        };
+        as_user(NOBODY, || report(Action::AbusiveBehavior, pipe.0.as_fd(), client));
+        for descriptor in [pipe.0.as_fd(), unix.0.as_fd(), looped.0.as_fd()] {
+            report(Action::AuthFail, descriptor, client);
+        }
+        report(Action::AuthFail, pipe.0.as_fd(), address(ROUTER, 0));
+        counted(&["192.168.1.1/32:993 4"]);
+
+        // This client has no connection, so only the rule for every port fits.
+        echo_server(HOST, 80);
+        assert!(reaches(lab.vpn, OURS, 80));
+        report(Action::AuthFail, pipe.0.as_fd(), address(SITE, 1));
+        as_user(4242, || report(Action::AuthFail, pipe.0.as_fd(), address(SERVER, 1)));
+        counted(&["192.168.1.1/32:993 4", "203.0.113.7/32:null 1"]);
+        eventually("it is banned", || !reaches(lab.vpn, OURS, 80));
+    });
+}
+
+#[test]
+fn a_trusted_users_dropped_reports_are_logged_once_for_each_cause() {
+    sealed(|| {
+        let daemon = start("53 * * * * 9 1h", json!({}));
+        let (pipe, _writer) = std::io::pipe().unwrap();
+        let nameless = || {
+            eventually("it is taken", || Reporter::new().unwrap().report(Action::AuthFail, &pipe, "").is_ok())
+        };
+        for _ in 0..5 {
+            as_user(NOBODY, nameless);
+            nameless();
+            report_udp(Action::AuthFail, 54, SITE);
+        }
+        report_udp(Action::AuthFail, 53, SITE);
+        counted(&["198.51.100.10/32:53 1"]);
+        let lines = [
+            "user 0 is dropped: its descriptor is no IP socket",
+            "about 198.51.100.10 is dropped: no [local] rule",
+            "is dropped",
+        ];
+        assert_eq!(lines.map(|line| daemon.logged(line)), [1, 1, 2]);
     });
 }

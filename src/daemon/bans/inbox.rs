@@ -1,7 +1,7 @@
 //! blocklistd's sockets. Any local user can write to them, and closing what they send can block, so each has a
 //! thread, and only finished reports reach the event loop.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -18,18 +18,12 @@ use tokio::sync::mpsc;
 use tracing::debug;
 
 use super::socket_check::SocketCheck;
+use super::trust::{DropLog, Trust};
 use crate::bans::{Report, wire};
 use crate::text::quoted;
 
 /// What users whom the config does not name may report in a second: each, and all together.
 const STRANGERS_RATE: (u32, u32) = (500, 5000);
-
-#[derive(Default)]
-pub struct Trust {
-    pub reporters: BTreeSet<u32>,
-    /// Named by a rule.
-    pub owners: BTreeSet<u32>,
-}
 
 /// Stops listening when dropped.
 pub struct Inbox {
@@ -51,13 +45,20 @@ impl Inbox {
         // Servers report after they have dropped their privileges.
         fs::set_permissions(path, Permissions::from_mode(0o777))?;
         let inbox = Self { path: path.into(), socket: socket.clone(), closed: Arc::default() };
-        let (closed, mut reader) =
-            (inbox.closed.clone(), Reader { socket, trust, check: SocketCheck::new()?, quota: Quota::new() });
+        let (closed, mut reader) = (
+            inbox.closed.clone(),
+            Reader {
+                socket,
+                trust,
+                check: SocketCheck::new()?,
+                quota: Quota::new(),
+                drops: DropLog::default(),
+            },
+        );
         std::thread::Builder::new().name("reports".into()).spawn(move || {
             while !closed.load(Ordering::Relaxed) {
-                match reader.next() {
-                    Ok(report) => _ = reports.blocking_send(report),
-                    Err(why) => debug!("a report is dropped: {why}"),
+                if let Some(report) = reader.next() {
+                    let _ = reports.blocking_send(report);
                 }
             }
         })?;
@@ -78,28 +79,30 @@ struct Reader {
     trust: Arc<RwLock<Trust>>,
     check: SocketCheck,
     quota: Quota,
+    drops: DropLog,
 }
 
 impl Reader {
-    fn next(&mut self) -> Result<Report, &'static str> {
+    fn next(&mut self) -> Option<Report> {
         let mut bytes = [0; 512];
-        let (length, user, descriptors) = self.receive(&mut bytes).map_err(|_| "it cannot be read")?;
+        let (length, user, descriptors) =
+            self.receive(&mut bytes).inspect_err(|error| debug!("a report cannot be read: {error}")).ok()?;
         let trust = self.trust.clone();
-        let trust = trust.read().map_err(|_| "the daemon is ending")?;
-        let is_named = trust.reporters.contains(&user) || trust.owners.contains(&user);
+        let trust = trust.read().ok()?;
         let report = match (wire::parse(&bytes[..length]), &descriptors[..]) {
-            _ if !is_named && !self.quota.admits(user) => Err("its user reports too often"),
+            _ if !trust.names(user) && !self.quota.admits(user) => Err("its user reports too often"),
             (Ok(datagram), [descriptor]) => {
                 debug!(
                     "user {user} reports {:?}: {}",
                     datagram.event,
                     quoted(&String::from_utf8_lossy(datagram.text))
                 );
-                self.check.examine(descriptor, &datagram, user, &trust.reporters)
+                self.check.examine(descriptor, &datagram, user, &trust)
             }
             (Ok(_), _) => Err("it does not carry exactly one descriptor"),
             (Err(why), _) => Err(why),
         };
+        let report = report.inspect_err(|cause| self.drops.note(&trust, user, None, cause)).ok();
         drop(trust);
         descriptors.into_iter().for_each(close);
         report

@@ -5,6 +5,7 @@ mod inbox;
 mod own_networks;
 mod recovery;
 mod socket_check;
+mod trust;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -14,11 +15,14 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use tokio::sync::mpsc;
-use tracing::{debug, error, info, warn};
+use tracing::{error, info, warn};
 
-use self::inbox::{Inbox, Trust};
+use self::inbox::Inbox;
+use self::trust::{DropLog, Trust};
 use super::{clock, systemd};
-use crate::bans::{self, Change, Conf, Entry, Exemptions, Key, Ledger, Millis, Report, Settings, Target};
+use crate::bans::{
+    self, Change, Conf, Entry, Event, Exemptions, Key, Ledger, Millis, Report, Settings, Target,
+};
 use crate::guard::Moment;
 use crate::kernel::Edits;
 use crate::links::Network;
@@ -40,6 +44,7 @@ pub struct Bans {
     recovered: Option<BTreeSet<Target>>,
     inboxes: BTreeMap<PathBuf, Inbox>,
     trust: Arc<RwLock<Trust>>,
+    drops: DropLog,
     queue: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
     swept_at: Moment,
     pub socket_error: Option<String>,
@@ -74,6 +79,7 @@ impl Bans {
             recovered: None,
             inboxes: BTreeMap::new(),
             trust: Arc::default(),
+            drops: DropLog::default(),
             queue: mpsc::channel(QUEUE),
             swept_at: clock::now(),
             socket_error: None,
@@ -168,16 +174,24 @@ impl Bans {
             })
         };
         let (now, mut begun) = (now(), 0);
-        for report in reports.iter().filter(|report| !spared.covers(report.peer.to_canonical())) {
-            let counted =
-                conf.counter_for(report, settings, &has_address).map_err(String::from).and_then(|key| {
-                    let target = key.target;
-                    Ok(self.ledger.count(key, report.event, settings.counting, now)?.then_some(target))
-                });
+        let Ok(trust) = self.trust.read() else { return };
+        for report in reports {
+            let key = if spared.covers(report.peer.to_canonical()) {
+                Err("that address is never banned")
+            } else {
+                conf.counter_for(report, settings, &has_address)
+            };
+            let counted = key.map_err(String::from).and_then(|key| {
+                let target = key.target;
+                Ok(self.ledger.count(key, report.event, settings.counting, now)?.then_some(target))
+            });
             match counted {
                 Ok(Some(target)) if begun < LOGGED_AT_ONCE => info!("banned {target}"),
-                Err(ref why) => debug!("a report about {} is dropped: {why}", report.peer),
-                Ok(_) => {}
+                // A success that clears nothing is no loss.
+                Err(ref cause) if report.event != Event::Success => {
+                    self.drops.note(&trust, report.user, Some(report.peer), cause)
+                }
+                _ => {}
             }
             begun += usize::from(matches!(counted, Ok(Some(_))));
         }

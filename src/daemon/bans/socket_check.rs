@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use nix::libc;
 use nix::sys::socket::{SockaddrStorage, getpeername, getsockname};
 
+use super::trust::Trust;
 use crate::bans::wire::Datagram;
-use crate::bans::{Evidence, Report};
+use crate::bans::{Evidence, LocalEnd, Report};
 use crate::host::sockets::{self, TcpSocket};
 use crate::net::{Family, Transport};
 
@@ -34,10 +35,18 @@ impl SocketCheck {
         socket: &OwnedFd,
         datagram: &Datagram,
         user: u32,
-        reporters: &BTreeSet<u32>,
+        trust: &Trust,
     ) -> Result<Report, &'static str> {
-        let local =
-            getsockname(socket.as_raw_fd()).ok().and_then(inet).ok_or("its descriptor is no IP socket")?;
+        let (event, reporters) = (datagram.event, &trust.reporters);
+        let local = getsockname(socket.as_raw_fd()).ok().and_then(inet);
+        let connected = getpeername(socket.as_raw_fd()).ok().and_then(inet).map(|peer| peer.ip());
+        // A TLS wrapper talks to its server by a pipe, a Unix socket or loopback, and only it has the client's socket.
+        let is_wrapped = local.is_none() || connected.is_some_and(|peer| peer.to_canonical().is_loopback());
+        if let Some(client) = datagram.stated_peer.filter(|_| is_wrapped && trust.names(user)) {
+            let local = wrappers_end(client);
+            return Ok(Report { event, user, local, peer: client.ip(), evidence: Evidence::Word });
+        }
+        let local = local.ok_or("its descriptor is no IP socket, so a trusted user must name the client")?;
         let number = |name| option(socket, name).map(libc::c_int::from_ne_bytes);
         let transport = match (number(libc::SO_TYPE), number(libc::SO_PROTOCOL)) {
             (Some(libc::SOCK_STREAM), Some(libc::IPPROTO_TCP | libc::IPPROTO_MPTCP)) => Transport::Tcp,
@@ -48,9 +57,8 @@ impl SocketCheck {
         if option(socket, SO_NETNS_COOKIE) != self.own_namespace {
             return Err("its socket is from another network namespace");
         }
-        let connected = getpeername(socket.as_raw_fd()).ok().and_then(inet).map(|peer| peer.ip());
         let known = connected.or_else(|| former_peer(socket, Family::of(local.ip())));
-        let peer = known.or(datagram.stated_peer).ok_or("it names no peer")?;
+        let peer = known.or(datagram.stated_peer.map(|peer| peer.ip())).ok_or("it names no peer")?;
         if local.is_ipv4() && peer.to_canonical().is_ipv6() {
             return Err("its peer is not of the socket's family");
         }
@@ -61,15 +69,7 @@ impl SocketCheck {
         let is_served =
             needs_proof && transport == Transport::Tcp && known.is_some() && self.bears_out(&claim);
         let evidence = if is_served { Evidence::Served } else { Evidence::Word };
-        Ok(Report {
-            event: datagram.event,
-            user,
-            transport,
-            local: local.ip(),
-            port: local.port(),
-            peer,
-            evidence,
-        })
+        Ok(Report { event, user, local: Some(LocalEnd { transport, address: local }), peer, evidence })
     }
 
     fn bears_out(&mut self, claim: &Claim) -> bool {
@@ -113,6 +113,25 @@ impl Claim<'_> {
             accepts(listener) && (self.reporters.contains(&listener.user) || is_own(listener) && is_alone)
         })
     }
+}
+
+/// The port that `client` is connected to. With its own port not given, that must be the only one.
+fn wrappers_end(client: SocketAddr) -> Option<LocalEnd> {
+    let (peer, mut served, mut ends) = (client.ip().to_canonical(), BTreeSet::new(), Vec::new());
+    for socket in Family::BOTH.into_iter().flat_map(sockets::tcp) {
+        if socket.state == TcpSocket::LISTENING {
+            served.insert(socket.local.port());
+        } else if socket.remote.ip().to_canonical() == peer
+            && [0, socket.remote.port()].contains(&client.port())
+        {
+            ends.push(socket.local);
+        }
+    }
+    ends.retain(|end| served.contains(&end.port()));
+    let &address = ends.first()?;
+    ends.iter()
+        .all(|end| end.port() == address.port())
+        .then_some(LocalEnd { transport: Transport::Tcp, address })
 }
 
 fn inet(address: SockaddrStorage) -> Option<SocketAddr> {

@@ -88,7 +88,7 @@ pub struct Reply {
 }
 
 impl Request {
-    /// The control group may open the guard only for as long as `pauseMax` allows.
+    /// What the control group opens closes again by itself, once it stops asking.
     pub fn needs_root(&self) -> bool {
         matches!(
             self,
@@ -133,4 +133,54 @@ pub fn to_line(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     Ok(line)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    /// The first two cells of each row of the table under a heading, without their backticks.
+    fn documented(heading: &str) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let (_, rest) = include_str!("../../docs/control.md").split_once(heading).unwrap();
+        let rows = rest
+            .lines()
+            .take_while(|line| !line.starts_with("## "))
+            .filter_map(|line| line.strip_prefix("| `"));
+        rows.map(|row| row.split_once("` | ").unwrap())
+            .map(|(first, rest)| (first, rest.split(" |").next().unwrap()))
+    }
+
+    #[test]
+    fn the_manual_lists_every_request_with_its_fields_and_who_may_send_it() {
+        let mut listed = BTreeSet::new();
+        for (example, sender) in documented("## Requests") {
+            let (request, written): (Request, Value) =
+                (serde_json::from_str(example).unwrap(), example.parse().unwrap());
+            assert_eq!(json!(request), written);
+            assert_eq!(sender, if request.needs_root() { "root" } else { "member" }, "{example}");
+            listed.insert(written["command"].as_str().unwrap().to_owned());
+        }
+        // The error for an unknown variant names all the known ones.
+        let error = serde_json::from_value::<Request>(json!({ "command": "?" })).unwrap_err().to_string();
+        assert_eq!(listed, error.split('`').skip(3).step_by(2).map(String::from).collect());
+    }
+
+    #[test]
+    fn the_manual_lists_every_field_of_a_reply() {
+        let whole = json!(Reply {
+            error: None,
+            warnings: Vec::new(),
+            state: State::default(),
+            changed: 0,
+            shortened: 0,
+            spared: vec![Omission { network: IpNet::default(), reason: String::new() }],
+            resolvers: vec![[192, 0, 2, 1].into()],
+        });
+        let fields: BTreeSet<_> = whole.as_object().unwrap().keys().map(String::as_str).collect();
+        assert_eq!(fields, documented("## The reply").map(|(field, _)| field).collect());
+    }
 }

@@ -3,6 +3,7 @@
 mod journal;
 mod lists;
 mod mapped;
+mod members;
 mod reports;
 mod requests;
 

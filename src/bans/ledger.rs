@@ -279,26 +279,32 @@ impl Ledger {
         if self.make_room_for_bans(networks.len() * services.len()).is_err() {
             self.forget_ended(now);
             self.make_room_for_bans(
-                targets.clone().filter(|&target| self.replaceable(target).is_none()).count(),
+                targets.clone().filter(|&target| self.replaceable(target).next().is_none()).count(),
             )?;
         }
         let mut shortened = Vec::new();
         for target in targets {
-            let before = self.banned_until(target);
-            while let Some(earlier) = self.replaceable(target).cloned() {
+            let (key, before) = (Key::by_hand(target, seconds), self.banned_until(target));
+            // The new one comes first, so that the kernel hears nothing of a ban whose end stays.
+            self.set(key.clone(), Some(Entry { count: 0, last: now }));
+            if before.is_none() {
+                continue;
+            }
+            let replaced: Vec<_> =
+                self.replaceable(target).filter(|&earlier| *earlier != key).cloned().collect();
+            for earlier in replaced {
                 self.set(earlier, None);
             }
-            self.set(Key::by_hand(target, seconds), Some(Entry { count: 0, last: now }));
-            if before.is_some_and(|before| self.banned_until(target) < Some(before)) {
+            if self.banned_until(target) < before {
                 shortened.push(target);
             }
         }
         Ok(shortened)
     }
 
-    /// The ban that a new one by hand replaces.
-    fn replaceable(&self, target: Target) -> Option<&Key> {
-        self.of(target).map(|(key, _)| key).find(|key| key.is_by_hand() || key.is_recovered())
+    /// The bans that a new one by hand replaces.
+    fn replaceable(&self, target: Target) -> impl Iterator<Item = &Key> {
+        self.of(target).map(|(key, _)| key).filter(|key| !key.is_automatic())
     }
 
     pub fn forget_ended(&mut self, now: Millis) {

@@ -219,6 +219,15 @@ fn a_flood_of_addresses_fills_the_ledger_only_to_its_cap_and_evicts_no_ban() {
 }
 
 #[test]
+fn adding_a_lasting_ban_again_costs_the_kernel_nothing() {
+    let (mut ledger, networks) = (Ledger::default(), [key("a", 60).target.network].into());
+    for (now, changes) in [(0, 1), (1000, 0)] {
+        ledger.ban(&networks, &[].into(), None, now).unwrap();
+        assert_eq!(std::mem::take(&mut ledger.for_kernel).len(), changes);
+    }
+}
+
+#[test]
 fn a_full_ledger_takes_the_bans_that_it_has_again_and_makes_room_from_those_that_have_ended() {
     let network = |n: u32| IpAddr::from(n.to_be_bytes()).into();
     let held = (0..1_000_000).map(|n| {

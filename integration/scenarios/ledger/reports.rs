@@ -64,9 +64,11 @@ fn a_user_who_listens_beside_roots_service_gets_no_one_banned_from_it() {
         only_ipv6.bind(&address("::", 2223).into()).and_then(|()| only_ipv6.listen(1)).unwrap();
         let _roots =
             [(OURS, 2222), (OURS, 2223), ("127.0.0.1", 2224)].map(|place| TcpListener::bind(place).unwrap());
-        for (bound, port) in [(other, 2222), ("::ffff:192.168.1.11", 2223), (other, 2224)] {
-            let listener = as_user(NOBODY, || TcpListener::bind((bound, port)).unwrap());
-            let (served, _client) = accepted(lab.isp, &listener, other);
+        // They must still listen when the daemon looks.
+        let users = [(other, 2222), ("::ffff:192.168.1.11", 2223), (other, 2224)]
+            .map(|place| as_user(NOBODY, || TcpListener::bind(place).unwrap()));
+        for listener in &users {
+            let (served, _client) = accepted(lab.isp, listener, other);
             as_user(NOBODY, || {
                 Reporter::new().unwrap().report(Action::AbusiveBehavior, &served, "").unwrap()
             });

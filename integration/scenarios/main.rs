@@ -18,6 +18,7 @@ mod first_steps;
 mod guests;
 mod inputs;
 mod leaks;
+mod ledger;
 mod living;
 mod lower_layers;
 mod modes;

@@ -1,6 +1,6 @@
 //! The counts and the bans. Each change comes out twice: for the kernel, and for the disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 
@@ -12,6 +12,10 @@ use crate::net::{Family, Transport};
 
 const MOST_BANS: usize = 1_000_000;
 const MOST_COUNTS: usize = 250_000;
+/// By how much a recovered ban may seem to outlast the stored one that it is.
+const CLOCKS_DIFFER: Millis = 5000;
+const BY_HAND: &str = "manual";
+const RECOVERED: &str = "recovered";
 
 /// Milliseconds since 1970. The wall clock is the only one that a reboot leaves running.
 pub type Millis = u64;
@@ -97,7 +101,30 @@ impl fmt::Display for Target {
 
 impl Key {
     pub fn by_hand(target: Target, seconds: Option<u64>) -> Self {
-        Self { target, name: "manual".into(), limit: Some(0), seconds, owner: None }
+        Self { target, name: BY_HAND.into(), limit: Some(0), seconds, owner: None }
+    }
+
+    /// For a ban of which only the kernel's element is known.
+    pub fn recovered(target: Target, seconds: Option<u64>) -> Self {
+        Self { name: RECOVERED.into(), ..Self::by_hand(target, seconds) }
+    }
+
+    fn is_recovered(&self) -> bool {
+        &*self.name == RECOVERED && self.limit == Some(0)
+    }
+
+    /// It sorts before every other of its target.
+    fn lowest(target: Target) -> Self {
+        Self { target, name: "".into(), limit: None, seconds: None, owner: None }
+    }
+
+    /// Whether reports made it.
+    pub fn is_automatic(&self) -> bool {
+        !self.is_by_hand() && !self.is_recovered()
+    }
+
+    fn is_by_hand(&self) -> bool {
+        &*self.name == BY_HAND && self.limit == Some(0)
     }
 
     /// The duration is also the window in which failures add up.
@@ -118,6 +145,33 @@ impl Ledger {
             *shapes.entry(key.target.shape()).or_default() += 1;
         }
         Self { entries, shapes, ..Self::default() }
+    }
+
+    /// Takes in a journal that could not be read at first, when the kernel's bans of `recovered` stood in for it.
+    /// What has been done since then outranks it.
+    pub fn merge(&mut self, stored: BTreeMap<Key, Entry>, recovered: &BTreeSet<Target>, now: Millis) {
+        let stand_in = |ledger: &Self, target| {
+            ledger.of(target).map(|(key, _)| key).find(|key| key.is_recovered()).cloned()
+        };
+        let is_outdated = |key: &Key| {
+            recovered.contains(&key.target) && stand_in(self, key.target).is_none()
+                || self
+                    .of(key.target)
+                    .any(|(newer, _)| newer == key || newer.is_by_hand() && key.is_by_hand())
+        };
+        let current: Vec<_> =
+            stored.into_iter().filter(|(key, entry)| key.ends(*entry) > now && !is_outdated(key)).collect();
+        for (key, entry) in current {
+            // The kernel may have been given a longer ban than the journal heard of.
+            let is_as_long = |other: &Key| {
+                key.bans(entry)
+                    && key.ends(entry).saturating_add(CLOCKS_DIFFER) >= other.ends(self.entries[other])
+            };
+            if let Some(replaced) = stand_in(self, key.target).filter(is_as_long) {
+                self.set(replaced, None);
+            }
+            self.set(key, Some(entry));
+        }
     }
 
     pub fn entries(&self) -> &BTreeMap<Key, Entry> {
@@ -149,9 +203,19 @@ impl Ledger {
         bans.into_iter().collect()
     }
 
+    /// A ban in force that covers the whole of `network`.
+    pub fn ban_around(&self, network: IpNet, now: Millis) -> Option<Target> {
+        std::iter::successors(Some(network), IpNet::supernet).find_map(|network| {
+            let entries = self.entries.range(Key::lowest(Target { network, service: None })..);
+            let mut entries = entries.take_while(|(key, _)| key.target.network == network);
+            entries
+                .find(|(key, entry)| key.bans(**entry) && key.ends(**entry) > now)
+                .map(|(key, _)| key.target)
+        })
+    }
+
     fn of(&self, target: Target) -> impl Iterator<Item = (&Key, &Entry)> {
-        let lowest = Key { target, name: "".into(), limit: None, seconds: None, owner: None };
-        self.entries.range(lowest..).take_while(move |(key, _)| key.target == target)
+        self.entries.range(Key::lowest(target)..).take_while(move |(key, _)| key.target == target)
     }
 
     fn banned_until(&self, target: Target) -> Option<Millis> {
@@ -165,7 +229,14 @@ impl Ledger {
         let weight = if counting == Counting::Weighted { 2 } else { 1 };
         let count = match event {
             Event::Success => {
-                self.set(key, None);
+                // Also what the rule has counted under an earlier threshold or duration.
+                let same_rule =
+                    |other: &&Key| other.name == key.name && other.owner == key.owner && other.is_automatic();
+                let cleared: Vec<_> =
+                    self.of(key.target).map(|(other, _)| other).filter(same_rule).cloned().collect();
+                for key in cleared {
+                    self.set(key, None);
+                }
                 return Ok(false);
             }
             Event::UnknownUser if counting == Counting::Classic => return Ok(false),
@@ -184,19 +255,60 @@ impl Ledger {
         Ok(begins)
     }
 
-    /// A new ban by hand takes the place of an earlier one, even a longer one.
-    pub fn ban(&mut self, targets: &[Target], seconds: Option<u64>, now: Millis) -> Result<(), String> {
-        self.make_room_for_bans(targets.len())?;
-        for &target in targets {
-            let key = Key::by_hand(target, seconds);
-            let earlier =
-                self.of(target).map(|(earlier, _)| earlier).find(|earlier| earlier.name == key.name).cloned();
-            if let Some(earlier) = earlier {
+    /// Bans each network from each service, or with none from everything. A new ban by hand takes the place of an
+    /// earlier one, even a longer one. Returns the targets whose bans now end sooner.
+    pub fn ban(
+        &mut self,
+        networks: &BTreeSet<IpNet>,
+        services: &BTreeSet<Service>,
+        seconds: Option<u64>,
+        now: Millis,
+    ) -> Result<Vec<Target>, String> {
+        let services: Vec<_> =
+            if services.is_empty() { vec![None] } else { services.iter().copied().map(Some).collect() };
+        if networks.len().saturating_mul(services.len()) > MOST_BANS {
+            return Err(format!(
+                "{} prefixes on {} ports each are more bans than the limit of {MOST_BANS}; name fewer, or no port, or use a zone",
+                networks.len(),
+                services.len()
+            ));
+        }
+        let targets = networks
+            .iter()
+            .flat_map(|&network| services.iter().map(move |&service| Target { network, service }));
+        if self.make_room_for_bans(networks.len() * services.len()).is_err() {
+            self.forget_ended(now);
+            self.make_room_for_bans(
+                targets.clone().filter(|&target| self.replaceable(target).next().is_none()).count(),
+            )?;
+        }
+        let mut shortened = Vec::new();
+        for target in targets {
+            let (key, before) = (Key::by_hand(target, seconds), self.banned_until(target));
+            // The new one comes first, so that the kernel hears nothing of a ban whose end stays.
+            self.set(key.clone(), Some(Entry { count: 0, last: now }));
+            if before.is_none() {
+                continue;
+            }
+            let replaced: Vec<_> =
+                self.replaceable(target).filter(|&earlier| *earlier != key).cloned().collect();
+            for earlier in replaced {
                 self.set(earlier, None);
             }
-            self.set(key, Some(Entry { count: 0, last: now }));
+            if self.banned_until(target) < before {
+                shortened.push(target);
+            }
         }
-        Ok(())
+        Ok(shortened)
+    }
+
+    /// The bans that a new one by hand replaces.
+    fn replaceable(&self, target: Target) -> impl Iterator<Item = &Key> {
+        self.of(target).map(|(key, _)| key).filter(|key| !key.is_automatic())
+    }
+
+    pub fn forget_ended(&mut self, now: Millis) {
+        self.remove(|key, entry| key.ends(entry) <= now);
     }
 
     /// Returns how many bans that lifted.
@@ -216,7 +328,10 @@ impl Ledger {
 
     fn make_room_for_bans(&self, more: usize) -> Result<(), String> {
         if self.ban_count() + more > MOST_BANS {
-            Err(format!("that is more bans than the limit of {MOST_BANS}"))
+            Err(format!(
+                "{more} more bans beside the {} that there are would pass the limit of {MOST_BANS}; lift some with `dezhban ban remove`",
+                self.ban_count()
+            ))
         } else {
             Ok(())
         }

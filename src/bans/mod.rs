@@ -1,10 +1,12 @@
 //! blocklistd: its config, its wire format and its counting, and the rules that enforce a ban. No I/O.
 
 mod conf;
+mod exemptions;
 mod fields;
 mod ledger;
 mod policy;
 mod rules;
+mod sparing;
 pub mod sshd;
 #[cfg(test)]
 mod tests;
@@ -16,10 +18,12 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub use self::conf::Conf;
+pub use self::exemptions::Exemptions;
 pub use self::fields::Names;
 pub use self::ledger::{Change, Entry, Key, Ledger, Millis, Service, Shape, Target};
-pub use self::policy::{Evidence, Report};
+pub use self::policy::{Evidence, LocalEnd, Report};
 pub use self::rules::{element, refuses, ruleset};
+pub use self::sparing::{Omission, OwnNetworks};
 use crate::net::Addresses;
 
 /// The `bans` block.

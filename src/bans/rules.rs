@@ -63,6 +63,9 @@ pub fn ruleset(
             "bans.never, and the VPN's servers",
         ));
     }
+    // A list may have the address of a DHCP server or a router that no one thought to spare.
+    let on_the_link = |rule: Rule| Rule { verdict: Verdict::Return, ..rule };
+    banned.extend(crate::guard::arriving_upkeep().into_iter().map(on_the_link));
     banned.push(Rule::new([], Verdict::Drop, "banned"));
     table.add_chain("banned", banned);
     table

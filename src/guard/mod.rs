@@ -34,7 +34,7 @@ pub use self::gates::{REFUSED, VERIFIED};
 pub use self::journey::{refusal_on_arrival, rule_for_forwarded, rule_for_sent};
 pub use self::lookout::{HELD, LOOKOUT_GROUP, Lookout, MOVED, NEW_CARRIER, known_flows};
 pub use self::machine::{Command, Effect, Event, Machine, Memory, Resumed};
-pub use self::passes::PROBE_MARK;
+pub use self::passes::{PROBE_MARK, arriving_upkeep};
 pub use self::proxies::FENCED;
 pub use self::rules::{OUTPUT, PAUSE, exemptions, posture_in, ruleset};
 pub use self::settings::{Allowlist, Client, Policy, Settings, Strength, Vpn};

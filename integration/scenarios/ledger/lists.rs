@@ -132,3 +132,18 @@ fn a_zone_that_cuts_the_hosts_networks_draws_a_warning_and_the_documented_one_sp
         assert!(!reaches(HOST, SITE, 80) && !gets_in(&lab, SITE) && reaches(HOST, GEO, 80));
     });
 }
+
+#[test]
+fn a_banned_dhcp_server_still_renews_the_lease() {
+    sealed(|| {
+        let (lab, _daemon) = (Lab::new(), Daemon::start(&json!({})));
+        dezhban(&format!("ban add {SITE}"));
+        let arrived = [67, 69].map(|port| Counter::after_dezhban(&format!("udp sport {port}")));
+        for port in [69, 67] {
+            let server = lab.isp.enter(|| std::net::UdpSocket::bind((SITE, port))).unwrap();
+            server.send_to(b"lease", (OWN[0], 68)).unwrap();
+        }
+        eventually("the lease arrives", || arrived[0].packets() == 1);
+        assert_eq!(arrived[1].packets(), 0);
+    });
+}

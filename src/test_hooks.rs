@@ -8,7 +8,7 @@ pub use crate::cli::check_arguments;
 use crate::config::list_files::{HostNames, Lists};
 use crate::config::{Config, Location, Source};
 pub use crate::firewall::{Action, Connection, Direction};
-use crate::firewall::{Excepted, Exceptions, Filter};
+use crate::firewall::{Bypass, Excepted, Exceptions, Filter};
 use crate::{geo, import, lists, text};
 
 use crate::host::accounts;
@@ -41,7 +41,10 @@ pub fn exercise(parser: &str, bytes: &[u8]) -> Option<String> {
     let error = match parser {
         "config" => Source { path: file.into(), text }.parse().err().map(|error| error.message),
         "filter" => Filter::parse(&text)
-            .map(|(filter, _)| Exceptions::compile(filter, Excepted::OnTheUplink, &Vec::new()))
+            .map(|(filter, _)| {
+                let _ = Bypass::compile(&filter, &Vec::new());
+                Exceptions::compile(filter, Excepted::OnTheUplink, &Vec::new())
+            })
             .err()
             .map(|error| error.message),
         "zone" => {

@@ -8,9 +8,9 @@ use super::daemon::said;
 
 /// Set where the lab itself runs in an emulated guest.
 const EMULATED: &str = "DEZHBAN_LAB_EMULATED";
-/// On a busy host the kernel's check of its timer fails, and it panics.
+/// On a busy host the kernel's check of its timer fails, and it panics. Docker wants AppArmor's tools where that is on.
 pub const KERNEL_OPTIONS: &str =
-    "root=/dev/vda rw console=ttyS0 mitigations=off cryptomgr.notests no_timer_check";
+    "root=/dev/vda rw console=ttyS0 mitigations=off cryptomgr.notests no_timer_check apparmor=0";
 
 pub fn is_emulated() -> bool {
     std::env::var_os(EMULATED).is_some()

@@ -178,3 +178,74 @@ fn multiply<T: Copy>(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use super::super::{Action, Bypass, Connection, Direction, Filter, Firewall, Rule};
+    use super::*;
+    use crate::ruleset::Packet;
+
+    fn routes(selectors: &Selectors, protocol: u8, from: SocketAddr, to: SocketAddr) -> bool {
+        let has = |range: Option<(u16, u16)>, port| {
+            range.is_none_or(|(first, last)| (first..=last).contains(&port))
+        };
+        selectors.rules.iter().any(|(rule, list)| {
+            rule.family == Family::of(to.ip())
+                && rule.protocol.is_none_or(|only| only == protocol)
+                && rule.source.is_none_or(|source| source.contains(&from.ip()))
+                && has(rule.source_ports, from.port())
+                && has(rule.ports, to.port())
+                && list.is_none_or(|place| selectors.lists[place].contains(to.ip()))
+        })
+    }
+
+    #[test]
+    fn what_is_routed_is_what_is_let_out_and_what_the_lines_say() {
+        const TERMS: &str = "ip(192.0.2.0/25) ip(192.0.2.1,[2001:db8::]/32) !ip(192.0.2.1) tcp(80) udp(53,80-443) port(443) \
+            !port(80) local_ip(172.17.0.2) local_port(1024-65535) ip_ver(6) dir(out) dir(in) area(lan) act(block) proto(tcp)";
+        const ENDS: [[&str; 3]; 2] =
+            [["192.0.2.1", "192.0.2.200", "172.17.0.2"], ["2001:db8::1", "fd00::1", "2001:db9::1"]];
+        let (mut rng, terms, mut counts) =
+            (fastrand::Rng::with_seed(15), Vec::from_iter(TERMS.split(' ')), [0; 2]);
+        for _ in 0..300 {
+            let mut line =
+                || (0..rng.usize(1..4)).map(|_| *rng.choice(&terms).unwrap()).collect::<Vec<_>>().join(":");
+            let text = [line(), line(), line()].join("\n");
+            let filter = Filter::parse(&text).unwrap().0;
+            let Ok(Ok(bypass)) = Bypass::compile(&filter, &Vec::new()) else { continue };
+            let rule = Rule { filter, terminate: Some(Action::Block), ..Rule::default() };
+            let firewall = Firewall { rules: vec![rule], before: vec![0], ..Firewall::default() };
+            for _ in 0..40 {
+                let (ends, protocol) = (rng.choice(ENDS).unwrap(), rng.choice([6, 17, 47]).unwrap());
+                let mut end = || {
+                    SocketAddr::new(
+                        rng.choice(ends).unwrap().parse().unwrap(),
+                        rng.choice([53, 80, 443, 5000]).unwrap(),
+                    )
+                };
+                let (from, to) = (end(), end());
+                let connection = Connection {
+                    direction: Direction::Out,
+                    protocol,
+                    ip: to.ip(),
+                    local_ip: from.ip(),
+                    port: to.port(),
+                    local_port: from.port(),
+                    icmp_type: 0,
+                    icmp_code: 0,
+                    interface: "eth0".into(),
+                };
+                let is_meant = firewall.evaluate(&connection, None, &Default::default()).0 == Action::Allow;
+                let found = [
+                    routes(&bypass.selectors, protocol, from, to),
+                    bypass.lets_out(&Packet::first(protocol, from, to)),
+                ];
+                assert_eq!(found, [is_meant; 2], "{text}\n{connection:?}");
+                counts[usize::from(is_meant)] += 1;
+            }
+        }
+        assert!(counts.iter().all(|&count| count > 2000), "{counts:?}");
+    }
+}

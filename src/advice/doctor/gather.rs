@@ -10,7 +10,7 @@ use super::in_force::InForce;
 use super::programs::{PathFacts, ProgramFacts};
 use super::rehearsal::{self, Rehearsal};
 use super::servers::ServerFacts;
-use super::{Facts, Fate, Finding, guests, hidden_files, watched, watching};
+use super::{ANYWHERE, Facts, Fate, Finding, guests, hidden_files, watched, watching};
 use crate::advice::explain::{self, Explainer, Question, Router};
 use crate::advice::{self, next_boot, proxy_ports};
 use crate::config::list_files::Lists;
@@ -33,8 +33,6 @@ use crate::plan::{HostFacts, Inputs};
 use crate::programs;
 use crate::state::{self, Failure, Store};
 
-/// Only their routes are looked up. Nothing is sent to them.
-pub(super) const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
 const MOST_PEERS: usize = 64;
 
 async fn routed(

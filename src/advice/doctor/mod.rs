@@ -33,6 +33,9 @@ use crate::import::Profile;
 use crate::links::{Link, Network};
 use crate::other_firewalls::Detection;
 
+/// Only their routes are looked up. Nothing is sent to them.
+const ANYWHERE: [&str; 2] = ["192.88.99.1", "2002:c058:6301::"];
+
 /// The gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]

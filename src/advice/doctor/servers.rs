@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 use super::Severity::{Info, Lockout, Warning};
-use super::gather::ANYWHERE;
-use super::{Fate, Finding};
+use super::{ANYWHERE, Fate, Finding};
 use crate::advice::explain::{Case, Explainer, Passage, Question, Router};
 use crate::config::Config;
 use crate::firewall::{Connection, Direction};

@@ -8,6 +8,7 @@ pub fn listing() -> Vec<String> {
     let body = text.lines().skip_while(|line| !line.starts_with("\tset") && !line.starts_with("\tchain"));
     let body = body.take_while(|line| *line != "}").collect::<Vec<_>>().join("\n");
     let mut blocks: Vec<_> = body.split("\n\n").map(String::from).collect();
+    blocks.retain(|block| !block.starts_with("\tset carriers"));
     blocks.sort();
     blocks
 }

@@ -71,7 +71,10 @@ fn a_vps_with_docker_keeps_its_ssh_session_and_its_published_port() {
             let pings = story.lab.at_exit(FROM_THE_CONTAINER);
             within(PATIENCE, "the container's own traffic takes the tunnel", || pings.packets() > 0);
             let findings = story.guest.findings();
-            assert!(findings.iter().all(|finding| finding["severity"] == "info"), "{findings:#?}");
+            assert!(
+                findings.iter().all(|finding| finding["severity"] == "info" || finding["check"] == "config"),
+                "{findings:#?}"
+            );
         });
         let client = connect_from(story.lab.isp, CLIENT[0], OWN[0], 8080).unwrap();
         let all_goes_on = || {

@@ -123,8 +123,9 @@ impl ServerFacts {
         let lost =
             self.lost_ports.iter().filter(|&&port| self.sessions.keys().all(|session| session.1 != port));
         let lost: Vec<_> = lost.collect();
-        // With onlyApps the guard lets every port answer, which says nothing of what its user wants.
-        if let Some(&&port) = lost.first().filter(|_| vpn.only_apps.is_empty()) {
+        // Another pass that lets every port answer says nothing of what its user wants.
+        let is_by_an_exception = !vpn.exceptions.0.is_empty() && vpn.only_apps.is_empty();
+        if let Some(&&port) = lost.first().filter(|_| is_by_an_exception) {
             findings.push(Warning.finding(
                 "exception-routed-into-tunnel",
                 format!(

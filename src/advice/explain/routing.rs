@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::{Case, Guest, first_packet};
 use crate::config::Config;
-use crate::firewall::{Connection, Direction};
+use crate::firewall::{Connection, Direction, marks};
 use crate::links::{Link, Network, Sent, detour};
 use crate::net::Family;
 use crate::other_firewalls::nat::{Forwarding, Nat};
@@ -142,8 +142,10 @@ impl<'a> Router<'a> {
             None => None,
         };
         let from = forwarded.unwrap_or((c.local_ip, c.local_port).into());
-        let looked_up = self.look_up(&c, from, mark, by).await.map(|(link, _)| link);
         let came_by = self.network.link_named(&c.interface);
+        let stays_inside = forwarded.is_some() && came_by.is_some_and(|link| self.is_tunnel(link));
+        let mark = if stays_inside { marks::IN_THE_TUNNEL } else { mark };
+        let looked_up = self.look_up(&c, from, mark, by).await.map(|(link, _)| link);
         // No lookup shows the mark that a published port's replies are given.
         let is_routed_by_us = self.has_inbound_lines()
             && (self.foresees || forwarded.is_some() && came_by.is_some_and(|link| !self.is_tunnel(link)))

@@ -251,8 +251,9 @@ pub fn add_local_routes(table: &mut Ruleset, routes: &[LocalRoute]) {
     let rule = |route: &LocalRoute| {
         let family = Family::of(route.network.addr());
         let next_hop = match route.gateway {
-            Some(gateway) => Value::Address(gateway).into(),
-            None => Operand::from(route.network),
+            Some(gateway) if Family::of(gateway) == family => Value::Address(gateway).into(),
+            // With a gateway of the other family, the kernel gives the destination for the next hop.
+            _ => Operand::from(route.network),
         };
         let towards = Field::Destination(family).is(route.network);
         Rule::accept(

@@ -25,6 +25,9 @@ struct Layout {
     simplify: fn(u16, &[u8]) -> Option<Vec<u8>>,
 }
 
+/// A gateway of the other family.
+const RTA_VIA: u16 = 18;
+
 const LINK: Layout =
     Layout { subject: "a link", header_length: 16, needed: &[IFLA_IFNAME], simplify: simplify_link };
 const ADDRESS: Layout = Layout {
@@ -36,7 +39,7 @@ const ADDRESS: Layout = Layout {
 const ROUTE: Layout = Layout {
     subject: "a route",
     header_length: 12,
-    needed: &[RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_MULTIPATH, RTA_TABLE],
+    needed: &[RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_VIA, RTA_PRIORITY, RTA_MULTIPATH, RTA_TABLE],
     simplify: simplify_route,
 };
 
@@ -111,7 +114,9 @@ fn simplify_route(kind: u16, mut hops: &[u8]) -> Option<Vec<u8>> {
     let mut simpler = Vec::new();
     while !hops.is_empty() {
         let length = usize::from(u16::from_ne_bytes(*hops.first_chunk()?));
-        let gateway = attributes(hops.get(HOP..length)?)?.into_iter().find(|(kind, _)| *kind == RTA_GATEWAY);
+        let gateway = attributes(hops.get(HOP..length)?)?
+            .into_iter()
+            .find(|(kind, _)| [RTA_GATEWAY, RTA_VIA].contains(kind));
         let gateway = gateway.map(|(kind, address)| attribute(kind, address)).unwrap_or_default();
         simpler.extend(u16::try_from(HOP + gateway.len()).ok()?.to_ne_bytes());
         simpler.extend(&hops[2..HOP]);

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType, RouteVia};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use crate::net::Family;
@@ -267,9 +267,11 @@ pub(super) fn choice_in(message: &RouteMessage) -> Option<(u32, Option<IpAddr>)>
 }
 
 pub(super) fn gateway_in(attributes: &[RouteAttribute]) -> Option<IpAddr> {
-    attributes
-        .iter()
-        .find_map(|attribute| if let RouteAttribute::Gateway(via) = attribute { plain(via) } else { None })
+    attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(gateway) => plain(gateway),
+        RouteAttribute::Via(RouteVia::Inet6(gateway)) => Some((*gateway).into()),
+        _ => None,
+    })
 }
 
 pub(super) fn plain(address: &RouteAddress) -> Option<IpAddr> {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{
-    RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteScope, RouteType,
+    RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteScope, RouteType, RouteVia,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 
@@ -51,9 +51,12 @@ impl Route {
         message.header.kind = match self.target {
             Target::Throw => RouteType::Throw,
             Target::Unreachable => RouteType::Unreachable,
-            Target::Way(Way { link, gateway, .. }) => {
+            Target::Way(Way { family, link, gateway }) => {
                 message.attributes.push(RouteAttribute::Oif(link));
-                message.attributes.extend(gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())));
+                message.attributes.extend(gateway.map(|gateway| match gateway {
+                    IpAddr::V6(v6) if family == Family::V4 => RouteAttribute::Via(RouteVia::Inet6(v6)),
+                    _ => RouteAttribute::Gateway(gateway.into()),
+                }));
                 match gateway {
                     Some(_) => message.header.flags = RouteFlags::Onlink,
                     None => message.header.scope = RouteScope::Link,

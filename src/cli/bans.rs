@@ -13,8 +13,9 @@ use super::output::{self, Output};
 use super::{Outcome, enforce};
 use crate::bans::{Entry, Key, Millis, Omission, Service};
 use crate::config::list_files;
+use crate::host::ssh;
 use crate::lists::Span;
-use crate::net::{Endpoint, Family, Transport, all_mapped, parse_span};
+use crate::net::{Addresses, Endpoint, Family, Transport, all_mapped, parse_span};
 use crate::state::ban_journal::{now, stored};
 use crate::state::control::{Reply, Request};
 use crate::state::{Failure, timestamp};
@@ -117,6 +118,7 @@ pub fn ban(command: Ban, out: Output) -> Outcome {
             if force {
                 networks.append(&mut listed);
             }
+            mind_own_session(&networks, &mut listed, &whom.services());
             let seconds = duration.map(|duration| duration.as_millis().div_ceil(1000) as u64);
             let reply = send(Request::Ban { networks, listed, services: whom.services(), seconds })?;
             report_added(&reply, duration, out)
@@ -140,6 +142,28 @@ pub fn ban(command: Ban, out: Output) -> Outcome {
             out.report(&json!({ "removed": removed }), format_args!("Lifted {removed}.\n"))
         }
         Ban::List => list(out),
+    }
+}
+
+/// A list's prefix spares the SSH client that gives the command. Any other ban of it is warned of while it can hear.
+fn mind_own_session(named: &[IpNet], listed: &mut Vec<IpNet>, services: &[Service]) {
+    let Some((client, own)) = ssh::own_session() else { return };
+    let (client, service) = (client.ip(), Service { transport: Transport::Tcp, port: own.port() });
+    if !services.is_empty() && !services.contains(&service) {
+        return;
+    }
+    let around: Addresses =
+        listed.extract_if(.., |prefix| prefix.contains(&client) && *prefix != client.into()).collect();
+    if around.contains(client) {
+        listed.extend(around.without(&[(client, client)].into_iter().collect()).networks());
+        output::warn(format_args!(
+            "{client} is spared, since it is this SSH session's client; --force bans it too"
+        ));
+    }
+    if named.iter().chain(listed.iter()).any(|prefix| prefix.contains(&client)) {
+        output::warn(format_args!(
+            "this bans {client}, the client of this SSH session; unless bans.never has it, the session ends here"
+        ));
     }
 }
 

@@ -33,23 +33,33 @@ pub fn ports() -> BTreeSet<u16> {
     if ports.is_empty() { [22].into() } else { ports }
 }
 
-/// Each client, with the address that it came to. The variable alone is not enough: sudo drops it.
+/// The session that this process runs in. sudo drops the variable, so it is looked for in the ancestors too.
+pub fn own_session() -> Option<(SocketAddr, SocketAddr)> {
+    let parent = |process: &String| {
+        let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+        Some(status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().to_owned())
+    };
+    let variable = |process| {
+        let environment = std::fs::read(format!("/proc/{process}/environ")).ok()?;
+        let value =
+            environment.split(|&byte| byte == 0).find_map(|entry| entry.strip_prefix(b"SSH_CONNECTION="))?;
+        String::from_utf8(value.into()).ok()
+    };
+    let value = std::iter::successors(Some("self".to_owned()), parent).take(32).find_map(variable)?;
+    let end = |address: &str, port: &str| {
+        Some(SocketAddr::new(parse_address(address.split('%').next()?).ok()?, port.parse().ok()?))
+    };
+    let [peer, peer_port, own, port] = value.split(' ').collect::<Vec<_>>()[..] else { return None };
+    end(peer, peer_port).zip(end(own, port))
+}
+
+/// Each client, with the address that it came to.
 pub fn sessions() -> BTreeSet<(SocketAddr, SocketAddr)> {
     let ports = ports();
     let open = Family::BOTH
         .into_iter()
         .flat_map(sockets::tcp)
         .filter(|s| s.state == TcpSocket::ESTABLISHED && ports.contains(&s.local.port()));
-    let own =
-        std::env::var("SSH_CONNECTION").ok().and_then(
-            |value| match value.split(' ').collect::<Vec<_>>()[..] {
-                [peer, peer_port, own, port] => Some((
-                    SocketAddr::new(parse_address(peer.split('%').next()?).ok()?, peer_port.parse().ok()?),
-                    SocketAddr::new(parse_address(own.split('%').next()?).ok()?, port.parse().ok()?),
-                )),
-                _ => None,
-            },
-        );
     let plain = |end: SocketAddr| SocketAddr::new(end.ip().to_canonical(), end.port());
-    open.take(1000).map(|s| (plain(s.remote), plain(s.local))).chain(own).collect()
+    open.take(1000).map(|s| (plain(s.remote), plain(s.local))).chain(own_session()).collect()
 }

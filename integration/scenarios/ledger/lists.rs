@@ -147,3 +147,27 @@ fn a_banned_dhcp_server_still_renews_the_lease() {
         assert_eq!(arrived[1].packets(), 0);
     });
 }
+
+#[test]
+fn a_list_spares_the_ssh_session_that_adds_it_and_a_place_that_bypasses() {
+    sealed(|| {
+        let lab = Lab::new();
+        echo_server(HOST, 80);
+        let lines = ["dir(in)", "dir(out):ip(10.5.5.5):port(53)"];
+        let _daemon = Daemon::start(&guard(json!({ "vpn": { "bypass": lines } })));
+        let list = scratch("list", "192.0.2.0/24\n10.0.0.0/8\n");
+        // As under sudo, only an ancestor has the variable.
+        let over_ssh = |arguments: &str| {
+            HOST.sh(&format!(
+                "SSH_CONNECTION='192.0.2.50 4000 {OURS} 22' sh -c 'env -i {WORK}/dezhban {arguments} 2>&1; true'"
+            ))
+        };
+        assert!(over_ssh(&format!("ban add --file {list}")).contains("192.0.2.50 is spared"));
+        assert_eq!(
+            ["192.0.2.50", "10.5.5.5", "192.0.2.51"].map(|source| gets_in(&lab, source)),
+            [true, true, false]
+        );
+        assert!(!over_ssh("ban add 192.0.2.0/24 --port 25").contains("SSH"));
+        assert!(over_ssh("ban add 192.0.2.0/24").contains("the session ends here"));
+    });
+}

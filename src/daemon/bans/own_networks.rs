@@ -44,5 +44,9 @@ pub fn gather(network: &Network, host: &HostFacts, vpn: &Vpn) -> OwnNetworks {
     for &resolver in Resolvers::read().servers.iter().chain(&vpn.resolvers) {
         own.add(resolver.into(), "a resolver");
     }
+    let bypassed = vpn.bypass.selectors.lists.iter().flat_map(Addresses::networks);
+    for place in bypassed.filter(|&place| Addresses::behind_vpns().includes(place)) {
+        own.add(place, "named in vpn.bypass");
+    }
     own
 }

@@ -264,3 +264,93 @@ fn a_countrys_prefixes_take_one_rule_and_a_line_that_no_route_can_follow_is_refu
         assert!(reaches(HOST, SITE, INSIDE));
     });
 }
+
+#[test]
+fn a_client_that_a_guest_or_the_vpn_makes_up_is_not_answered_by_the_uplink() {
+    sealed(|| {
+        let lab = lab();
+        HOST.sh("echo 0 >/proc/sys/net/ipv4/conf/all/rp_filter");
+        let (guest, _server, tunnel) = (lab.guest(), lab.wireguard_server(), lab.wireguard());
+        guest.sh(&format!("ip addr add {} dev lo", CLIENT[0]));
+        lab.vpn.sh(&format!("wg set exit0 peer $(cat {WORK}/client.pub) allowed-ips 10.64.0.2,{0}; ip route add {0} dev exit0", OWN[0]));
+        let (answers, asked) = (lab.on_uplink("tcp sport 22"), Counter::after_dezhban("tcp dport 22"));
+        let makes_up = |node| {
+            let before = asked.packets();
+            assert!(connect_from(node, CLIENT[0], OWN[0], 22).is_err() && asked.packets() > before);
+        };
+        let _daemon = Daemon::start(&bypassing(&[SSH]));
+        assert!(reaches(HOST, SITE, INSIDE));
+        makes_up(guest);
+        makes_up(lab.vpn);
+        tunnel.dies();
+        configure(&guard(json!({ "vpn": { "exceptions": [SSH] } })));
+        dezhban("reload");
+        makes_up(guest);
+        assert!(answers.packets() == 0 && reaches(guest, "172.17.0.1", 22));
+        dezhban("panic");
+        makes_up(guest);
+        assert!(answers.packets() > 0);
+    });
+}
+
+#[test]
+fn ssh_stays_with_an_ipv6_next_hop_a_floating_address_and_a_tunnel_that_has_no_address() {
+    sealed(|| {
+        let lab = lab();
+        HOST.sh("ip route replace default via inet6 2001:db8:1::1; ip addr add 198.18.9.9 dev lo
+             ip route add 192.168.7.0/24 via inet6 2001:db8:1::1");
+        lab.isp.sh("ip route add 198.18.9.9 via 192.168.1.10; ip addr add 192.168.7.1 dev lo
+             echo 1 >/proc/sys/net/ipv4/conf/all/arp_ignore");
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        let _daemon =
+            Daemon::start(&merged(bypassing(&[SSH]), json!({ "vpn": { "allowLocalNetwork": true } })));
+        assert!([OWN[0], "198.18.9.9"].iter().all(|own| reaches_from(lab.isp, CLIENT[0], own, 22)));
+        assert!(reaches(HOST, "192.168.7.1", DIRECT));
+        let said = dezhban(&format!(
+            "explain --dir in --proto tcp --ip {} --local-ip 198.18.9.9 --local-port 80",
+            CLIENT[0]
+        ));
+        assert!(said.contains("eth0") && said.ends_with("block\n"), "{said}");
+
+        HOST.sh("ip addr flush wg0; ip addr del 198.18.9.9/32 dev lo; ip route replace default dev wg0 table 51820");
+        lab.vpn.sh(&format!(
+            "wg set exit0 peer $(cat {WORK}/client.pub) allowed-ips {0}; ip route add {0} dev exit0",
+            OWN[0]
+        ));
+        let at_exit = lab.at_exit("tcp dport 7");
+        eventually("the host's own traffic takes the tunnel", || {
+            connect(HOST, SITE, INSIDE).is_ok() || at_exit.packets() > 0
+        });
+        assert!(reaches_from(lab.isp, CLIENT[0], OWN[0], 22));
+    });
+}
+
+#[test]
+fn a_run_that_ends_at_once_leaves_the_guard_and_ssh_in_force() {
+    sealed(|| {
+        let lab = lab();
+        configure(&bypassing(&[SSH]));
+        dezhban("run --once");
+        assert!(reaches_from(lab.isp, CLIENT[0], OWN[0], 22) && !reaches(HOST, SITE, DIRECT));
+        assert!(HOST.sh("ip rule").contains("25722") && status()["enforcing"] == true, "{}", status());
+        dezhban("panic");
+        dezhban("run --once");
+        assert!(!has_table());
+    });
+}
+
+#[test]
+fn a_line_that_opens_the_web_or_comes_too_late_is_warned_of_and_is_no_lock_out() {
+    sealed(|| {
+        let lab = lab();
+        let (_server, _tunnel) = (lab.wireguard_server(), lab.wireguard());
+        let _daemon = Daemon::start(&bypassing(&["!192.0.2.0/24", "192.0.2.10:act(block)"]));
+        let said = dezhban("validate");
+        assert!(said.contains("the web at large") && said.contains("line 2 has no effect"), "{said}");
+        assert!(
+            reaches(HOST, SITE, DIRECT)
+                && findings("default-route").is_empty()
+                && findings("config").len() == 2
+        );
+    });
+}

@@ -245,7 +245,7 @@ fn it_goes_by_what_is_in_force() {
 }
 
 #[test]
-fn it_says_when_a_nat_rule_is_beyond_it() {
+fn it_follows_nat_rules_in_their_order_and_says_when_one_is_beyond_it() {
     sealed(|| {
         let lab = Lab::new();
         let (_guest, _daemon) = (lab.guest(), Daemon::start(&guard(json!({}))));
@@ -258,5 +258,13 @@ fn it_says_when_a_nat_rule_is_beyond_it() {
             first_step("").contains("not checked")
                 && first_step("--guest 172.17.0.2").contains("on to 172.17.0.2:81, by br0")
         );
+        HOST.sh("nft 'flush chain ip nat in; add chain ip nat dmz; add rule ip nat in tcp dport 25 accept
+             add rule ip nat in tcp dport 26 redirect to 25; add rule ip nat in iifname eth0 jump dmz
+             add rule ip nat dmz tcp dport 27 return; add rule ip nat dmz dnat to 172.17.0.2'");
+        let first_stage = |port| {
+            verdict(&format!("--dir in --proto tcp --ip {SITE} --local-port {port}"))["steps"][0]["stage"]
+                .clone()
+        };
+        assert_eq!([25, 26, 27, 28].map(first_stage), ["guard", "guard", "guard", "guest"]);
     });
 }

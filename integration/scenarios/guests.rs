@@ -141,7 +141,8 @@ fn the_doctor_tells_a_hotspot_and_a_gateway_what_they_need() {
         echo_server(HOST, 53);
         let needs = fixes("hotspot");
         assert!(
-            needs[0].contains("\"eth1\" to vpn.trustedInterfaces") && needs[1].contains("\"wg0\" masquerade"),
+            needs[0].contains("\"eth1\" to vpn.trustedInterfaces")
+                && needs[1].contains("!= \"eth1\" masquerade"),
             "{needs:?}"
         );
         assert!(!reaches(machine, "192.168.50.1", 53) && !reaches(machine, SITE, INSIDE));

@@ -102,3 +102,19 @@ fn a_host_without_guests_has_no_rule_for_them_until_it_forwards() {
         assert_eq!([SITE, CLIENT[0], GEO].map(reaches), [false, false, true]);
     });
 }
+
+#[test]
+fn a_guests_connection_that_nat_sends_elsewhere_is_no_published_ports() {
+    sealed(|| {
+        let lab = Lab::new();
+        let guest = lab.guest();
+        echo_server(lab.isp, 443);
+        HOST.sh(&format!(
+            "iptables-nft -t nat -A PREROUTING -d 10.96.0.1 -p tcp --dport 443 -j DNAT --to {SITE}"
+        ));
+        scratch("rules", ":deny\n");
+        let _daemon = Daemon::start(&json!({ "access": [{ "ports": [443], "rules": "rules" }] }));
+        dezhban(&format!("ban add {}", GUEST[0]));
+        assert!(reaches(guest, "10.96.0.1", 443));
+    });
+}

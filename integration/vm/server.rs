@@ -81,7 +81,7 @@ fn a_vps_with_docker_keeps_its_ssh_session_and_its_published_port() {
             let pings = || {
                 story
                     .guest
-                    .sh("awk '/^Icmp: [0-9]/ { print $15 }' /proc/$(pgrep -x ping)/net/snmp")
+                    .sh("awk '/^Icmp: [0-9]/ { print $16 }' /proc/$(pgrep -x ping)/net/snmp")
                     .trim()
                     .parse::<u32>()
                     .unwrap()

@@ -20,7 +20,7 @@ pub use self::compile::{Dialect, Fault};
 pub use self::draft::Note;
 pub use self::keys::heading;
 use crate::net::{Addresses, Family, Ranges, Transport};
-use crate::ruleset::{Base, Field, Hook, Kind, Match, Ports, Rule, Ruleset, Set, Value, Verdict};
+use crate::ruleset::{Base, Field, Hook, Kind, Match, Published, Rule, Ruleset, Set, Value, Verdict};
 
 /// One entry of the `access` block.
 #[derive(Clone, Debug)]
@@ -150,9 +150,9 @@ impl Rules {
 pub fn ruleset<'a>(
     lists: &[List],
     refused: impl Fn(&List) -> Option<&'a Addresses>,
-    ports: Ports,
+    published: Option<Published>,
 ) -> Ruleset {
-    let (mut table, mut own, mut published) = (Ruleset::default(), Vec::new(), Vec::new());
+    let (mut table, mut own, mut sent_on) = (Ruleset::default(), Vec::new(), Vec::new());
     for list in lists {
         let port = table.among(Field::DestinationPort(Some(Transport::Tcp)), Kind::Port, &list.ports);
         let asked_port = table.among(Field::AskedPort, Kind::Port, &list.ports);
@@ -164,14 +164,14 @@ pub fn ruleset<'a>(
             own.push(Rule::new([port.clone(), Match::Opening, denied.clone()], Verdict::Reset, &comment));
             let (tcp, original) =
                 (Field::Protocol.is(Value::from(Transport::Tcp)), Field::Direction.is(Value::Original));
-            let matches = [Match::Redirected, original, tcp, asked_port.clone(), denied];
-            published.push(Rule::new(matches, Verdict::Reset, &comment));
+            let matches = [original, tcp, asked_port.clone(), denied];
+            sent_on.push(Rule::new(matches, Verdict::Reset, &comment));
         }
     }
     if !lists.is_empty() {
         table.add_base_chain("access", Base::open(Hook::Input, -5), own);
-        if ports == Ports::AlsoPublished {
-            table.add_base_chain("access_forward", Base::open(Hook::Forward, -5), published);
+        if let Some(published) = published {
+            published.add(&mut table, "access", -5, sent_on);
         }
     }
     table

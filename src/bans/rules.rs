@@ -12,7 +12,7 @@ use super::policy::specificity;
 use super::{Conf, Target};
 use crate::net::{Addresses, Family, Transport};
 use crate::ruleset::{
-    Base, Field, Hook, Key, Kind, Match, Packet, Part, Ports, Rule, Ruleset, Set, Value, Verdict,
+    Base, Field, Hook, Key, Kind, Match, Packet, Part, Published, Rule, Ruleset, Set, Value, Verdict,
 };
 
 const INPUT: &str = "bans";
@@ -34,7 +34,7 @@ pub fn ruleset(
     shapes: impl Iterator<Item = Shape>,
     conf: Option<&Conf>,
     spared: &Addresses,
-    ports: Ports,
+    published: Option<Published>,
 ) -> Ruleset {
     let usual = conf.iter().flat_map(|_| {
         Family::BOTH.map(|family| Shape { family, length: family.pick(32, 128), has_service: true })
@@ -46,12 +46,11 @@ pub fn ruleset(
     let own = lookups(&mut table, &shapes, conf, Field::DestinationPort(None), "banned_prefix");
     // No pass for established connections comes first, so a ban cuts those too.
     table.add_base_chain(INPUT, Base::open(Hook::Input, -20), own);
-    if ports == Ports::AlsoPublished {
-        let published = lookups(&mut table, &shapes, conf, Field::AskedPort, "banned_prefix_published");
-        table.add_chain("bans_published", published);
-        let from_the_client = [Match::Redirected, Field::Direction.is(Value::Original)];
-        let entry = Rule::new(from_the_client, Verdict::Jump("bans_published".into()), "a published port");
-        table.add_base_chain(FORWARD, Base::open(Hook::Forward, -20), vec![entry]);
+    if let Some(published) = published {
+        let mut rules =
+            vec![Rule::new([Field::Direction.is(Value::Reply)], Verdict::Return, "not the client's")];
+        rules.extend(lookups(&mut table, &shapes, conf, Field::AskedPort, "banned_prefix_published"));
+        published.add(&mut table, INPUT, -20, rules);
     }
     let mut banned =
         vec![Rule::new([Field::InIndex.is(Value::Loopback)], Verdict::Return, "our own addresses")];
@@ -73,7 +72,8 @@ pub fn ruleset(
 
 /// Whether a ban of this target refuses the packet.
 pub fn refuses(target: &Target, conf: Option<&Conf>, spared: &Addresses, packet: &Packet) -> bool {
-    let mut table = ruleset([target.shape()].into_iter(), conf, spared, Ports::AlsoPublished);
+    let own = packet.asked.iter().map(|asked| asked.ip()).collect();
+    let mut table = ruleset([target.shape()].into_iter(), conf, spared, Some(Published(&own)));
     let (set, key) = element(target);
     table.add_set(set, Set::keys(Vec::new(), [key]));
     table.trace(if packet.asked.is_some() { FORWARD } else { INPUT }, packet).is_some()

@@ -75,7 +75,12 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
     };
     let app = named.or(at_path.as_ref());
     let (host, network) = advice::look_at_host(&config).await?;
-    let case = Router::new(&config, &host, &network).case(question.routed(app)?).await;
+    if question.guest.is_some() && network.forwards_nothing {
+        output::warn(
+            "this host forwards nothing, so no guest's packet gets as far as dezhban; see net.ipv4.ip_forward",
+        );
+    }
+    let mut case = Router::new(config.guard.bypass(), &host, &network).case(question.routed(app)?).await;
     let connection = &case.connection;
     let facts = explain::Facts::gather(state.as_deref(), &config, &mut lists, connection);
     steps.extend(
@@ -86,8 +91,13 @@ pub async fn explain(location: &Location, question: Question, out: Output) -> Ou
         let detail = format!(
             "dezhban is off and refuses nothing; once it is armed, the verdict is {once_armed} (see --as-written)"
         );
-        steps = vec![Step::new("off", detail, Some(Action::Allow))];
+        case = Router::new(None, &host, &network).case(question.routed(None)?).await;
+        steps = Vec::from_iter(case.misrouted_to(&host).map(|link| {
+            Step::new("routes", format!("its replies are routed by {link}, where they are lost"), None)
+        }));
+        steps.push(Step::new("off", detail, Some(Action::Allow)));
     }
+    let connection = &case.connection;
     let verdict = steps.last().and_then(|step| step.verdict).unwrap_or_default();
     let mut text = format!("On the interface {}:\n", printable(&connection.interface));
     for step in &steps {

@@ -66,7 +66,7 @@ enum Command {
         /// Print the rules instead of installing them, and change nothing. Needs no root
         #[arg(long)]
         dry_run: bool,
-        /// Put the bare guard in force if no rules are, and exit. The unit does this when the daemon has failed
+        /// Put the guard alone in force if no rules are, and exit. The unit does this when the daemon has failed
         #[arg(long, conflicts_with = "dry_run")]
         once: bool,
         /// Take the exit to be in this country, and ask no provider

@@ -112,10 +112,8 @@ fn bypass(node: &Node, profiles: &Profiles) -> Result<Arc<Bypass>> {
     }
     let bypass = Bypass::compile(&filter, profiles).map_err(|_| too_complex(node))?;
     let bypass = bypass.map_err(|cause| node.error(cause))?;
-    if let Some(line) = bypass.loose_line {
-        node.warn(format!(
-            "line {line} lets any program or guest reach any address from that port; for a server, add dir(in)"
-        ));
+    for warning in &bypass.warnings {
+        node.warn(warning);
     }
     Ok(bypass.into())
 }

@@ -34,7 +34,7 @@ impl Daemon {
         let users = Users {
             has_marked_sockets: (!vpn.bypass_apps.is_empty() || self.portal.is_some())
                 && self.marking.fault().is_none(),
-            bypass: (self.active.config.guard.policy.guards_vpn && !is_refused).then_some(&vpn.bypass),
+            bypass: self.active.config.guard.bypass().filter(|_| !is_refused),
         };
         let wanted = self.host.detour(&users, &self.network.borrow());
         self.routing.tend(wanted.filter(|_| !self.machine.is_off()), now)

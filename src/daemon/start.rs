@@ -23,7 +23,7 @@ use crate::{links, other_firewalls};
 
 pub struct Options {
     pub dry_run: bool,
-    /// It ends as soon as a guard is in force, and stores and reports nothing.
+    /// It ends as soon as a guard is in force, with all its passes, and stores nothing.
     pub once: bool,
     pub simulated: Option<Country>,
 }
@@ -105,7 +105,8 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         locator.complete(host.paths(settings)).into_iter().map(|(exit, _)| exit).collect();
 
     let policy = settings.policy.clone();
-    let has_traffic_to_keep = || host.tunnels.up().next().is_some() || !ssh::sessions().is_empty();
+    let has_traffic_to_keep =
+        || options.once || host.tunnels.up().next().is_some() || !ssh::sessions().is_empty();
     let active = match &store {
         Some(store) if !has_table && !resumed.off && has_traffic_to_keep() => {
             loading::with_every_pass(active, store)
@@ -147,7 +148,11 @@ pub async fn run(location: Location, options: Options) -> Result<(), Failure> {
         locator,
     };
     if options.once {
-        daemon.enforce(clock::now());
+        let now = clock::now();
+        daemon.enforce(now);
+        // A long list of routes takes several turns.
+        let _ = (0..64).find(|_| daemon.route(now) != Some(now));
+        daemon.report();
         return daemon.enforcer.result.map(drop).map_err(Failure::new);
     }
     // The guard waits for no other feature. Where an earlier daemon's rules are in force, they

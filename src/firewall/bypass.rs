@@ -1,15 +1,17 @@
 //! `vpn.bypass`: a filter that both opens the guard and routes round the VPN.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 
 use super::Profiles;
 use super::chains::{MOST_KERNEL_RULES, by_direction};
 use super::decide::{Decider, View, action_of};
 use super::diagram::{Diagram, Field, Node, TooComplex, YES};
-use super::filter::{Action, End, Filter};
+use super::filter::{Action, End, Filter, Line, Test};
 use super::flatten::{Decision, Entry};
 use super::lower::Lowering;
-use super::selectors::{self, Selectors};
+use super::selectors::{self, Selector, Selectors};
+use crate::net::{Family, Transport};
 use crate::ruleset::{Packet, Ruleset, Verdict};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -18,8 +20,10 @@ pub struct Bypass {
     /// What the routing rules go by for outbound connections.
     pub selectors: Selectors,
     pub has_inbound: bool,
-    /// The first line that lets a connection out to anywhere for its source port alone.
-    pub loose_line: Option<usize>,
+    /// The same for the replies of the inbound lines that name a local port.
+    pub services: Vec<Selector>,
+    /// Lines that almost surely do not say what their author meant.
+    pub warnings: Vec<String>,
 }
 
 /// The filter as one kind of packet meets it. What it does not allow comes back out of the chain.
@@ -102,9 +106,14 @@ impl Bypass {
                     Ok(selectors) => selectors,
                     Err(cause) => return Ok(Err(cause)),
                 };
-                bypass.loose_line = entries.iter().position(is_loose).map(|at| lines[at]);
+                bypass.warnings.extend(entries.iter().position(is_loose).map(|at| {
+                    format!("line {} lets any program or guest reach any address from that port; for a server, add dir(in)", lines[at])
+                }));
             }
-            bypass.has_inbound |= chain == Host && !entries.is_empty();
+            if chain == Host {
+                bypass.has_inbound = !entries.is_empty();
+                bypass.services = selectors::services(&entries, profiles);
+            }
             let mut table = Ruleset::default();
             let is_last_word = matches!(chain, Host | Outbound);
             let name = if chain == Host { view.name(Host.entry()) } else { chain.entry().into() };
@@ -126,7 +135,23 @@ impl Bypass {
             }
             bypass.chains.insert(chain, table);
         }
+        if bypass.lets_out_the_web() {
+            bypass.warnings.push("this sends the web at large round the VPN, so your ISP sees it and sites see your own address".into());
+        }
+        let only_blocks =
+            |line: &&Line| line.terms.iter().any(|term| matches!(term.test, Test::Action(Action::Block)));
+        bypass.warnings.extend(filter.lines.last().filter(only_blocks).map(|line| {
+            format!("line {} has no effect: act(block) cuts a hole only in the lines after it", line.number)
+        }));
         Ok(Ok(bypass))
+    }
+
+    fn lets_out_the_web(&self) -> bool {
+        let anywhere: [IpAddr; 2] = [[192, 88, 99, 1].into(), [0x2002, 0xc058, 0x6301, 0, 0, 0, 0, 0].into()];
+        anywhere.into_iter().any(|site| {
+            let from = (Family::of(site).address(0), 49_152).into();
+            self.lets_out(&Packet::first(Transport::Tcp as u8, from, (site, 443).into()))
+        })
     }
 }
 

@@ -15,7 +15,7 @@ use super::marks::{self, OlderSocket};
 use super::{App, Firewall, Owner, ZoneLists};
 use crate::net::{Family, Transport};
 use crate::ruleset::{
-    self, Base, Field, Hook, Match, Operand, Ports, Rule, Ruleset, Set, Value, Verdict, identifier,
+    self, Base, Field, Hook, Match, Operand, Published, Rule, Ruleset, Set, Value, Verdict, identifier,
 };
 
 /// Labels, since marks belong to VPN clients. Over loopback one connection is judged in both directions.
@@ -52,7 +52,8 @@ pub struct Runtime<'a> {
     pub zones: &'a ZoneLists,
     /// `None` where sockets are given no marks.
     pub older_sockets: Option<&'a [OlderSocket]>,
-    pub ports: Ports,
+    /// `None` on a host without guests.
+    pub published: Option<Published<'a>>,
 }
 
 impl Firewall {
@@ -141,9 +142,9 @@ impl Firewall {
         for view in VIEWS {
             self.add_judging(&mut table, view, runtime);
         }
-        if runtime.ports == Ports::AlsoPublished && self.judges_published_ports() {
+        if let Some(published) = runtime.published.filter(|_| self.judges_published_ports()) {
             table.extend(compiled.published.clone());
-            add_published(&mut table);
+            add_published(&mut table, published);
         }
         for view in [View::OUTBOUND, View::INBOUND] {
             let judged = Rule::new([], Verdict::Label(label(view.direction)), "judged");
@@ -222,7 +223,7 @@ fn add_stages(table: &mut Ruleset, view: View, names: &[&str]) {
 }
 
 /// A guest's sockets are not the host's, so only the global rules apply.
-fn add_published(table: &mut Ruleset) {
+fn add_published(table: &mut Ruleset, published: Published) {
     let judge = |view: View| Verdict::Goto(view.name("judge"));
     let rules = vec![
         Rule::accept([Match::Label(label(Direction::In))], "a connection that is already judged"),
@@ -230,9 +231,7 @@ fn add_published(table: &mut Ruleset) {
         Rule::new([Field::Direction.is(Value::Reply)], judge(View::PUBLISHED_REPLIES), "replies"),
         Rule::new([], judge(View::PUBLISHED), "first packets, and those that follow them"),
     ];
-    table.add_chain("rules_published", rules);
-    let entry = Rule::new([Match::Redirected], Verdict::Goto("rules_published".into()), "a published port");
-    table.add_base_chain("rules_forward", Base::open(Hook::Forward, -10), vec![entry]);
+    published.add(table, "rules", -10, rules);
     for view in PUBLISHED_VIEWS {
         add_stages(table, view, &["before", "after"]);
     }

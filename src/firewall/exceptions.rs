@@ -48,8 +48,16 @@ impl Excepted {
 impl Exceptions {
     /// Whether one on the uplink lets the host open a connection.
     pub fn has_outbound(&self) -> bool {
-        let outbound = View::OUTBOUND.name(Excepted::OnTheUplink.entry());
-        self.0.chains.iter().any(|chain| chain.name == outbound && !chain.rules.is_empty())
+        self.has_rules_for(View::OUTBOUND)
+    }
+
+    pub fn has_inbound(&self) -> bool {
+        self.has_rules_for(View::INBOUND_REPLIES)
+    }
+
+    fn has_rules_for(&self, view: View) -> bool {
+        let name = view.name(Excepted::OnTheUplink.entry());
+        self.0.chains.iter().any(|chain| chain.name == name && !chain.rules.is_empty())
     }
 
     /// Whether they let the host reach web servers at large.

@@ -1,7 +1,7 @@
 //! The outbound lines of `vpn.bypass`, in the terms that a routing rule has. A socket picks its source address by its
 //! route, so these cannot go by a mark that a packet is given later.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -91,6 +91,17 @@ pub fn of<'a>(
         return Err(too_many());
     }
     Ok(selectors)
+}
+
+/// Of entries for replies. It goes by no client, and leaves out what no rule can say.
+pub fn services(entries: &[Entry], profiles: &Profiles) -> Vec<Selector> {
+    const MOST: usize = 64;
+    let each = entries.iter().flat_map(|entry| Family::BOTH.map(|family| read(entry, family, profiles)));
+    let selectors =
+        each.flatten().flat_map(|(selectors, _)| selectors).filter(|rule| rule.source_ports.is_some());
+    let plain: BTreeSet<_> =
+        selectors.map(|rule| Selector { uplink: Vec::new(), source: None, ports: None, ..rule }).collect();
+    plain.into_iter().take(MOST).collect()
 }
 
 fn too_many_rules() -> String {

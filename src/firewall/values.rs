@@ -66,7 +66,7 @@ impl Function {
         found.map(|(_, function)| *function).ok_or_else(|| {
             let nearest = nearest(name, FUNCTIONS.map(|(known, _)| known)).unwrap_or_default();
             format!(
-                "{} is not a function (the nearest is {nearest}); a named value needs parentheses",
+                "{} is not a function (the nearest is {nearest}); a named value needs parentheses, and a host is given by its address",
                 quoted(name)
             )
         })
@@ -158,7 +158,8 @@ impl FromStr for Profile {
 fn span(text: &str) -> Result<(IpAddr, IpAddr), String> {
     if text.bytes().all(|b| b.is_ascii_digit()) {
         return Err(format!(
-            "{} is not an address; a line starts with one, so write port({text})",
+            "{} is not an address; a line starts with one, and IPv6 goes in brackets. For a peer's port write \
+             port({text}), and for a server's dir(in):local_port({text})",
             quoted(text)
         ));
     }

@@ -2,9 +2,9 @@
 
 use super::Surroundings;
 use super::gates::Gates;
-use super::passes::{address_set, range_set};
+use super::passes::{address_set, range_set, reply};
 use crate::net::{Family, InterfacePattern};
-use crate::ruleset::{Base, Field, Hook, Rule, Ruleset, Value, Verdict};
+use crate::ruleset::{Base, Field, Hook, Match, Rule, Ruleset, State, Value, Verdict};
 
 /// The chain that drops what is meant for a guest and would follow an uplink to somewhere else.
 pub const NOT_TO_ISP: &str = "not_to_isp";
@@ -31,6 +31,28 @@ pub fn from_tunnel_addresses(table: &mut Ruleset, around: &Surroundings) -> Vec<
         Rule::new([from], Verdict::Return, "a tunnel's address is used in a tunnel only")
     };
     Family::BOTH.map(refusal).into()
+}
+
+/// Ends a list of passes for a reply that would leave by an uplink, though its connection did not come by one. A guest,
+/// a user or the VPN's server can make up a client, and the answer would show it the host's real address.
+pub fn made_up_clients(table: &mut Ruleset, gates: &Gates, around: &Surroundings) -> Vec<Rule> {
+    const FROM_INSIDE: u8 = 122;
+    const COMMENT: &str = "it did not come by an uplink";
+    // The label is for the others, since a connection that is older than the rules cannot take one.
+    let labelled = |rule| Rule { verdict: Verdict::Label(FROM_INSIDE), ..rule };
+    let mut labelling: Vec<_> = gates.decrypted().into_iter().map(labelled).collect();
+    labelling.extend(
+        around.uplinks.iter().map(|uplink| Rule::new([uplink.is_entered_by()], Verdict::Return, "an uplink")),
+    );
+    labelling.push(Rule::new([], Verdict::Label(FROM_INSIDE), COMMENT));
+    table.add_chain("new_arrivals", labelling);
+    let new =
+        Rule::new([Match::State(State::New)], Verdict::Jump("new_arrivals".into()), "which way it came");
+    table.add_base_chain("came_by", Base::open(Hook::Prerouting, -190), vec![new]);
+
+    let not_inwards = around.inner_links.iter().map(|link| link.is_not_left_by());
+    let matches = [Match::Label(FROM_INSIDE), reply()].into_iter().chain(not_inwards.take(32));
+    vec![Rule::new(matches, Verdict::Return, COMMENT)]
 }
 
 /// A guest's link can go, and an access point can push a route to a guest's address. Either would send what the

@@ -83,6 +83,9 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
     let (handshakes, offloaded) = passes::offloaded(table, vpn);
     let lan = passes::local_network(table, vpn);
     let contained = containment::to_tunnel_networks(table, around);
+    let answers_clients = vpn.bypass.has_inbound || vpn.exceptions.has_inbound();
+    let made_up_clients =
+        if answers_clients { containment::made_up_clients(table, &gates, around) } else { Vec::new() };
     let bypass = bypass::passes(table, vpn, around, &contained);
 
     // A tunnel that was not passed has its own short list, so no later pass can match inside it. The endpoints
@@ -107,6 +110,7 @@ fn guard(table: &mut Ruleset, settings: &Settings, stance: &Stance, around: &Sur
         passes::trusted(vpn),
         passes::path_mtu(),
         lan.clone(),
+        made_up_clients,
         passes::exceptions(table, &vpn.exceptions, Excepted::OnTheUplink),
         bypass.local,
     ];

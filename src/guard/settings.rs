@@ -21,6 +21,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// It counts only with the guard.
+    pub fn bypass(&self) -> Option<&Bypass> {
+        self.policy.guards_vpn.then_some(&self.vpn.bypass)
+    }
+
     /// What may leave outside the tunnel besides upkeep and the endpoints, in words.
     pub fn openings(&self) -> Vec<String> {
         let (vpn, none) = (&self.vpn, Addresses::default());

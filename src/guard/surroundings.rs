@@ -28,6 +28,10 @@ pub struct Surroundings {
     pub local_routes: Vec<LocalRoute>,
     /// The links that are no tunnels and lead to the ISP.
     pub uplinks: Vec<OtherLink>,
+    /// The other links that are no tunnels, and have an address.
+    pub inner_links: Vec<OtherLink>,
+    /// Of every link, loopback's own aside.
+    pub own_addresses: BTreeSet<IpAddr>,
     /// The best uplinks' own, and then those of each other one.
     pub uplink_addresses: Vec<BTreeSet<IpAddr>>,
     /// The links that translate IPv4 for an uplink that has only IPv6.

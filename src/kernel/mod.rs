@@ -26,7 +26,7 @@ pub use self::commit::Commit;
 use self::delta::{Delta, UnreadSets};
 use self::elements::{Element, is_listed};
 pub use self::held::{Held, Object};
-pub use self::neighbours::{Expression, NatTable};
+pub use self::neighbours::Expression;
 pub use self::packet_log::{LoggedPacket, PacketLog};
 use self::socket::Socket;
 pub use self::watch::{Disturbance, Watch};

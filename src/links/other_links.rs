@@ -108,6 +108,18 @@ impl<'a> OtherLinks<'a> {
         uplinks.map(|link| OtherLink::new(&link.name, link.index)).collect()
     }
 
+    /// Those with an address that are no uplinks.
+    pub fn inner_links(&self) -> Vec<OtherLink> {
+        let is_inner =
+            |link: &&&Link| !self.uplinks.contains(&link.index) && link.routable_addresses().next().is_some();
+        self.links
+            .iter()
+            .filter(is_inner)
+            .take(MOST_LOCAL_ROUTES)
+            .map(|link| OtherLink::new(&link.name, link.index))
+            .collect()
+    }
+
     pub fn clats(&self) -> Vec<OtherLink> {
         let clats = self.links.iter().filter(|link| link.is_a_clat());
         clats.map(|link| OtherLink::new(&link.name, link.index)).collect()
@@ -157,7 +169,14 @@ impl<'a> OtherLinks<'a> {
                 other.ways.push(way);
             }
         }
-        let addresses = Family::BOTH.into_iter().filter_map(best).flat_map(addresses).collect();
+        let mut addresses: BTreeSet<_> =
+            Family::BOTH.into_iter().filter_map(best).flat_map(addresses).collect();
+        // A public address that is routed to this host may be on any link, such as loopback.
+        let inner = self.links.iter().filter(|link| !self.uplinks.contains(&link.index));
+        let is_public = |own: &IpAddr| {
+            !own.is_loopback() && !Addresses::lan().contains(*own) && !Addresses::behind_vpns().contains(*own)
+        };
+        addresses.extend(inner.flat_map(|link| link.routable_addresses()).filter(is_public).take(MOST_WAYS));
         [Uplink { ways, addresses }].into_iter().chain(others.into_values()).take(MOST_UPLINKS).collect()
     }
 

@@ -36,11 +36,12 @@ impl HostFacts {
             as_usual: others.routed_as_usual(&self.seen.tunnel_networks),
             ..Detour::default()
         };
-        if bypass.is_some_and(|bypass| bypass.has_inbound) {
-            self.route_replies(&mut detour);
+        if let Some(bypass) = bypass.filter(|bypass| bypass.has_inbound) {
+            self.route_replies(bypass, &mut detour);
         } else if users.has_marked_sockets {
             // A reverse-path check looks up a reply as if root sent it, and heeds the mark only if a sysctl says so.
-            for &source in self.uplinks.iter().take(1).flat_map(|best| &best.addresses) {
+            let sources = self.uplinks.iter().take(1).flat_map(|best| &best.addresses);
+            for &source in sources.filter(|&&own| !self.is_a_tunnels_source(Family::of(own))) {
                 let conditions =
                     Conditions { source: Some(source.into()), sender: Sender::Root, ..marked(0, !0) };
                 detour.rules.push((Family::of(source), conditions, FIRST_TABLE));
@@ -59,8 +60,7 @@ impl HostFacts {
     /// The uplink's link that `dir(in)` lines have this address answer by.
     pub fn answering_link(&self, own: IpAddr) -> Option<u32> {
         let uplink = self.uplinks.iter().find(|uplink| uplink.addresses.contains(&own))?;
-        let way = uplink.ways.iter().find(|way| way.family == Family::of(own))?;
-        (!self.is_a_tunnels_source(way.family)).then_some(way.link)
+        uplink.ways.iter().find(|way| way.family == Family::of(own)).map(|way| way.link)
     }
 
     /// The link that the other lines leave by, unless the destination is routed as usual.
@@ -72,30 +72,45 @@ impl HostFacts {
         way.filter(|_| !is_usual).map(|way| way.link)
     }
 
-    /// An xfrm link with no address of its own carries packets that have the uplink's.
+    /// A tunnel with no address of its own carries packets that have the uplink's.
     fn is_a_tunnels_source(&self, family: Family) -> bool {
         self.tunnels.up().any(|link| {
             let leads_everywhere = self
                 .tunnels
                 .default_routes()
                 .any(|route| route.link == link.index && Family::of(route.destination.addr()) == family);
-            link.kind == LinkKind::Ipsec && leads_everywhere && link.routable_addresses().next().is_none()
+            link.kind != LinkKind::IpsecPolicies
+                && leads_everywhere
+                && link.routable_addresses().next().is_none()
         })
     }
 
     /// The host's replies go by their source, and a guest's by the mark that the guard gives them. What another program
     /// has marked is left to its own rules.
-    fn route_replies(&self, detour: &mut Detour) {
+    fn route_replies(&self, bypass: &Bypass, detour: &mut Detour) {
         for ((number, uplink), table) in self.uplinks.iter().enumerate().zip(FIRST_TABLE..) {
             detour.tables.insert(table, Table { ways: uplink.ways.clone(), destinations: None });
             let published = marked(marks::of_uplink(number), !SPARE_BITS);
             detour.rules.extend(Family::BOTH.map(|family| (family, published, table)));
-            for &source in uplink.addresses.iter().filter(|&&own| !self.is_a_tunnels_source(Family::of(own)))
-            {
-                for by_mark in [marked(0, !0), marked(OURS, OURS_MASK)] {
-                    let conditions =
-                        Conditions { source: Some(source.into()), sender: Sender::Host, ..by_mark };
-                    detour.rules.push((Family::of(source), conditions, table));
+            for &source in &uplink.addresses {
+                let family = Family::of(source);
+                // Where all that the host sends has this source, only a server's port tells a reply.
+                let mut services = vec![(None, None)];
+                if self.is_a_tunnels_source(family) {
+                    let own = bypass.services.iter().filter(|service| service.family == family);
+                    services = own.map(|service| (service.protocol, service.source_ports)).collect();
+                }
+                for (protocol, source_ports) in services {
+                    for by_mark in [marked(0, !0), marked(OURS, OURS_MASK)] {
+                        // A reverse-path check reads the ports only if some rule for any sender has them.
+                        let sender = if source_ports.is_some() { Sender::Any } else { Sender::Host };
+                        let source = Some(source.into());
+                        detour.rules.push((
+                            family,
+                            Conditions { source, sender, protocol, source_ports, ..by_mark },
+                            table,
+                        ));
+                    }
                 }
             }
         }

@@ -165,6 +165,13 @@ impl HostFacts {
             tunnel_networks: self.history.networks(&others),
             local_routes: others.local_routes(),
             uplinks: others.uplinks(),
+            inner_links: others.inner_links(),
+            own_addresses: network
+                .links
+                .values()
+                .flat_map(Link::routable_addresses)
+                .filter(|own| !own.is_loopback())
+                .collect(),
             clats: others.clats(),
             beside_uplinks: others.beside_uplinks(),
             wireguard_addresses: wireguard.flat_map(Link::routable_addresses).collect(),

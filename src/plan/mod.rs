@@ -19,7 +19,7 @@ use crate::firewall::{Exceptions, Runtime};
 use crate::guard::{self, Stance, Surroundings};
 use crate::kernel::Tables;
 use crate::net::Addresses;
-use crate::ruleset::{Match, Ports, Rule, Ruleset, Verdict};
+use crate::ruleset::{Match, Published, Rule, Ruleset, Verdict};
 use crate::{access, bans};
 
 /// Where refusals are copied to while `dezhban monitor` runs.
@@ -51,12 +51,9 @@ impl<'a> Inputs<'a> {
         !self.left_out.contains(&feature)
     }
 
-    fn ports(&self) -> Ports {
-        if self.has(Feature::Published) && !self.host.seen.forwards_nothing {
-            Ports::AlsoPublished
-        } else {
-            Ports::Own
-        }
+    fn published(&self) -> Option<Published<'a>> {
+        let seen = &self.host.seen;
+        (self.has(Feature::Published) && !seen.forwards_nothing).then_some(Published(&seen.own_addresses))
     }
 }
 
@@ -93,13 +90,13 @@ pub fn tables(inputs: &Inputs) -> Plan {
             inputs.ban_shapes.iter().copied(),
             lists.bans.as_ref(),
             &spared,
-            inputs.ports(),
+            inputs.published(),
         ));
     }
     if inputs.has(Feature::Access) {
         let denied =
             |list: &access::List| lists.access.get(&list.file).filter(|_| inputs.has(Feature::Lists));
-        let mut access = access::ruleset(&config.access, denied, inputs.ports());
+        let mut access = access::ruleset(&config.access, denied, inputs.published());
         simplify(&mut access, left_out);
         whole.extend(access);
     }
@@ -171,7 +168,7 @@ fn firewall(inputs: &Inputs, surroundings: &Surroundings, exemptions: &Ruleset) 
         zones: if inputs.has(Feature::Lists) { &inputs.lists.zones } else { &no_zones },
         wireguard_addresses: &surroundings.wireguard_addresses,
         older_sockets: surroundings.older_sockets.as_deref(),
-        ports: inputs.ports(),
+        published: inputs.published(),
     };
     inputs.config.firewall.ruleset(&inputs.config.compiled, &runtime, exemptions)
 }

@@ -1,6 +1,7 @@
 //! The table as plain, comparable data. It knows no feature, and no netlink.
 
 mod matching;
+mod published;
 mod text;
 mod trace;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 pub use matching::{Field, Kind, Match, Operand, Part, State, Value};
+pub use published::Published;
 pub use trace::Packet;
 
 use crate::net::{Addresses, Family, Ranges, Transport};
@@ -251,14 +253,6 @@ impl Base {
     pub fn open(hook: Hook, priority: i32) -> Self {
         Self { hook, priority, closed: false, kind: ChainKind::Filter }
     }
-}
-
-/// Which ports a feature's rules cover.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ports {
-    Own,
-    /// Also those that NAT sends on to a guest. Rules for them make the kernel track every connection.
-    AlsoPublished,
 }
 
 /// Numbered as the kernel numbers them.

@@ -56,9 +56,10 @@ impl Ruleset {
         None
     }
 
-    /// The first address of each destination that a rule names in so many words.
+    /// The first address of each destination that a rule which does not refuse names in so many words.
     pub fn named_destinations(&self) -> std::collections::BTreeSet<IpAddr> {
-        let matches = self.chains.iter().flat_map(|chain| chain.rules.iter()).flat_map(|rule| &rule.matches);
+        let rules = self.chains.iter().flat_map(|chain| chain.rules.iter());
+        let matches = rules.filter(|rule| !rule.verdict.refuses()).flat_map(|rule| &rule.matches);
         let named = |matched: &Match| match matched {
             Match::Is {
                 field: Field::Destination(_),

@@ -15,7 +15,7 @@ use crate::advice::explain::{self, Explainer, Question, Router};
 use crate::advice::{self, next_boot, proxy_ports};
 use crate::config::list_files::Lists;
 use crate::config::{Config, Location, Source};
-use crate::firewall::marks::BYPASSING;
+use crate::firewall::marks::{BYPASSING, IN_THE_TUNNEL};
 use crate::firewall::{Cgroup, Connection, Direction, Route};
 use crate::guard::{Passage, Posture, Stance, Vpn};
 use crate::host::cgroups::Tree;
@@ -114,7 +114,7 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     let (host, network) = advice::look_at_host(config).await?;
     let (vpn, surroundings) = (&config.guard.vpn, &host.surroundings(&config.guard.vpn));
     let explainer = Explainer::new(config, lists, &host, explain::Facts::default(), "");
-    let router = Router::new(config, &host, &network);
+    let router = Router::new(config.guard.bypass(), &host, &network);
     let (mut resolvers, routes) = (BTreeMap::new(), resolver_routes(&network).await);
     let is_a_tunnel = |link: &Link| host.tunnels.up().any(|tunnel| tunnel.index == link.index);
     let programs = ProgramFacts {
@@ -168,7 +168,8 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
         openvpn,
         default_links: routed(
             ANYWHERE.iter().filter_map(|address| address.parse().ok()),
-            Sent::Plain,
+            // As for what no line of `vpn.bypass` covers.
+            if vpn.bypass.has_outbound() { Sent::Marked(IN_THE_TUNNEL) } else { Sent::Plain },
             &network,
         )
         .await,
@@ -187,7 +188,10 @@ pub async fn examine(config: &Config, lists: &Lists) -> Result<Vec<Finding>, Fai
     };
     let mut findings = [facts.findings(), programs.findings(config), servers.findings(config)].concat();
     if config.guard.policy.guards_vpn {
-        findings.extend(guests::findings(&guests::segments(&host, surroundings, &network, &router.nat), vpn));
+        findings.extend(guests::findings(
+            &guests::segments(vpn, &host, surroundings, &network, &router.nat),
+            vpn,
+        ));
     }
     if config.guard.policy.guards_vpn && !host.paths(&config.guard).is_empty() {
         let seen = watching::watch(config, lists, &host, &network).await;

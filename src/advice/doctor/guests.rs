@@ -17,12 +17,18 @@ pub struct Segment {
     /// It leads to the ISP too, so whether any machine uses this host is a guess.
     pub is_uplink: bool,
     pub has_dhcp_server: bool,
-    /// A tunnel that their packets would enter with their own addresses.
-    pub unmasqueraded_tunnel: Option<String>,
+    /// A way out that their packets would take with their own addresses.
+    pub unmasqueraded: Option<String>,
 }
 
 /// Containers' bridges have a check of their own, and their programs see to NAT.
-pub fn segments(host: &HostFacts, around: &Surroundings, network: &Network, nat: &Nat) -> Vec<Segment> {
+pub fn segments(
+    vpn: &Vpn,
+    host: &HostFacts,
+    around: &Surroundings,
+    network: &Network,
+    nat: &Nat,
+) -> Vec<Segment> {
     let is_tunnel = |link: &Link| host.tunnels.links.iter().any(|tunnel| tunnel.index == link.index);
     let is_uplink = |link: &Link| around.uplinks.iter().any(|uplink| uplink.name() == Some(&link.name));
     let has_subnet = |link: &&Link| {
@@ -36,21 +42,26 @@ pub fn segments(host: &HostFacts, around: &Surroundings, network: &Network, nat:
         let from = (Family::V4.address(number(subnet.broadcast()) - 1), 49_152).into();
         let packet = Packet::first(Transport::Tcp as u8, from, ([192, 88, 99, 1], 443).into());
         // A proxy ends each connection on this host, so it takes any source.
-        let mut tunnels =
+        let tunnels =
             host.tunnels.up().filter(|tunnel| network.leads_everywhere(tunnel) && !tunnel.may_be_a_proxys());
+        let bypassing = network
+            .links
+            .values()
+            .filter(|other| vpn.bypass.has_outbound() && is_uplink(other) && *other != link);
+        let mut tunnels = tunnels.chain(bypassing);
         let into = |tunnel: &Link| Packet {
             from_link: link.name.clone(),
             to_link: tunnel.name.clone(),
             ..packet.clone()
         };
-        let unmasqueraded_tunnel =
+        let unmasqueraded =
             tunnels.find(|tunnel| !nat.may_masquerade(&into(tunnel))).map(|tunnel| tunnel.name.clone());
         Some(Segment {
             link: link.name.clone(),
             subnet,
             is_uplink: is_uplink(link),
             has_dhcp_server,
-            unmasqueraded_tunnel,
+            unmasqueraded,
         })
     };
     let candidates = if inner.is_empty() { uplinks } else { inner };
@@ -62,7 +73,7 @@ pub fn segments(host: &HostFacts, around: &Surroundings, network: &Network, nat:
 
 pub fn findings(segments: &[Segment], vpn: &Vpn) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for Segment { link, subnet, is_uplink, has_dhcp_server, unmasqueraded_tunnel } in segments {
+    for Segment { link, subnet, is_uplink, has_dhcp_server, unmasqueraded } in segments {
         let check = if *has_dhcp_server && !is_uplink { "hotspot" } else { "gateway" };
         let severity = if *is_uplink { Info } else { Warning };
         let role = format!(
@@ -83,17 +94,18 @@ pub fn findings(segments: &[Segment], vpn: &Vpn) -> Vec<Finding> {
                 fix,
             ));
         }
-        if let Some(tunnel) = unmasqueraded_tunnel {
+        if let Some(way) = unmasqueraded {
             findings.push(severity.finding(
                 check,
-                format!("{role}, and no NAT rule gives their packets the address of {tunnel}, so a VPN provider drops them"),
-                format!("have nftables masquerade them, in a nat chain on postrouting: oifname \"{tunnel}\" masquerade"),
+                format!("{role}, and no NAT rule gives their packets the address of {way}, so no answer finds them"),
+                format!("have nftables masquerade them, in a nat chain on postrouting: ip saddr {subnet} oifname != \"{link}\" masquerade"),
             ));
         }
         if findings.len() == before && !is_uplink {
+            let but = if vpn.bypass.has_outbound() { ", but for vpn.bypass" } else { "" };
             findings.push(Info.finding(
                 check,
-                format!("{role}; they reach the internet only through the VPN"),
+                format!("{role}; they reach the internet only through the VPN{but}"),
                 "nothing, if their resolver is this host or one that the VPN reaches",
             ));
         }

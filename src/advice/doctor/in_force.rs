@@ -69,9 +69,20 @@ impl InForce<'_> {
                 "sudo dezhban reload",
             ));
         }
-        findings.extend(state.config_err.iter().chain(&state.storage_err).map(|fault| {
-            Warning.finding("daemon", fault, "mend it, then: sudo dezhban reload --revert-after 60s")
+        findings.extend(state.config_err.iter().map(|fault| {
+            let fault: Vec<_> = fault.lines().map(str::trim).filter(|line| *line != "^").collect();
+            Warning.finding(
+                "daemon",
+                fault.join(" "),
+                "mend it, then: sudo dezhban reload --revert-after 60s",
+            )
         }));
+        findings.extend(
+            state
+                .storage_err
+                .iter()
+                .map(|fault| Warning.finding("daemon", fault, "mend it; the daemon tries again by itself")),
+        );
         findings.extend(state.not_in_force.iter().map(|lacking| rehearsal::finding("not-in-force", lacking)));
         if let Some(point) = &self.missing_mount {
             findings.push(Warning.finding(

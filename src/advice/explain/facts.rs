@@ -29,6 +29,8 @@ pub struct Facts {
     pub left_out: Features,
     /// The bans that cover the peer, each with its rule's name if that is known. `None` if they cannot be read.
     pub bans: Option<Vec<(Target, Option<String>)>>,
+    /// The daemon says that there are some.
+    pub has_bans: bool,
     /// The rules of the access lists that apply, by their file.
     pub access: BTreeMap<PathBuf, access::Rules>,
 }
@@ -48,6 +50,7 @@ impl Facts {
             ..Self::default()
         };
         let Some(state) = state else { return facts };
+        facts.has_bans = state.bans > 0;
         facts.posture = state.posture;
         facts.closed_tunnels = state.tunnels.iter().filter(|t| !t.passed).map(|t| t.name.clone()).collect();
         facts.left_out = state.not_in_force.iter().map(|lacking| lacking.feature).collect();

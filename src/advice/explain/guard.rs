@@ -28,7 +28,7 @@ impl Explainer<'_> {
             (passage, Step::new("guard", detail, Some(verdict)))
         };
         let subject = if c.direction == Direction::In { "its replies" } else { "it" };
-        match (self.decisive_rule(case, app), self.misrouted_to(case)) {
+        match (self.decisive_rule(case, app), case.misrouted_to(self.host)) {
             (Some(rule), _) if rule.verdict.refuses() => step(
                 Passage::Refused,
                 format!(
@@ -52,14 +52,6 @@ impl Explainer<'_> {
 
     fn is_tunnel(&self, name: &str) -> bool {
         self.host.tunnels.links.iter().any(|tunnel| tunnel.name == name)
-    }
-
-    /// A reply may take another uplink, but does not survive going into a tunnel or out of one.
-    fn misrouted_to<'c>(&self, case: &'c Case) -> Option<&'c str> {
-        let came_by = &case.connection.interface;
-        case.answered_by
-            .as_deref()
-            .filter(|link| link != came_by && (self.is_tunnel(link) || self.is_tunnel(came_by)))
     }
 
     fn decisive_rule(&self, case: &Case, app: Option<&App>) -> Option<&Rule> {

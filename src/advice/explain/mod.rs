@@ -45,6 +45,13 @@ impl Case {
     pub fn plain(connection: Connection) -> Self {
         Self { connection, guest: None, answered_by: None, may_be_forwarded: false }
     }
+
+    /// A reply may take another uplink, but does not survive going into a tunnel or out of one.
+    pub fn misrouted_to(&self, host: &HostFacts) -> Option<&str> {
+        let came_by = self.connection.interface.as_str();
+        let is_tunnel = |name| host.tunnels.links.iter().any(|tunnel| tunnel.name == name);
+        self.answered_by.as_deref().filter(|&link| link != came_by && (is_tunnel(link) || is_tunnel(came_by)))
+    }
 }
 
 impl Guest {
@@ -117,7 +124,9 @@ impl<'a> Explainer<'a> {
     pub fn steps(&self, case: &Case, app: Option<&App>) -> Vec<Step> {
         let connection = &case.connection;
         let mut steps = Vec::from_iter(forwarding(case));
-        let is_covered = case.guest.is_none() || !self.facts.left_out.contains(&Feature::Published);
+        let is_own =
+            self.host.surroundings(&self.config.guard.vpn).own_addresses.contains(&connection.local_ip);
+        let is_covered = is_own && !self.facts.left_out.contains(&Feature::Published);
         if case.guest.is_some() && (connection.direction == Direction::Out || !is_covered) {
             steps.push(self.guard(case, None).1);
             return steps;
@@ -153,7 +162,7 @@ impl<'a> Explainer<'a> {
 
     fn bans(&self, Case { connection: c, guest, .. }: &Case) -> Option<Step> {
         let note = |detail: &str| Step::new("bans", detail, None);
-        let is_configured = self.config.bans.is_some();
+        let is_configured = self.config.bans.is_some() || self.facts.has_bans;
         let Some(covering) = &self.facts.bans else {
             return is_configured.then(|| note("not checked: only root can read the bans"));
         };

@@ -3,17 +3,17 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Case, Guest, first_packet};
-use crate::config::Config;
-use crate::firewall::{Connection, Direction, marks};
+use crate::firewall::{Bypass, Connection, Direction, marks};
 use crate::links::{Link, Network, Sent, detour};
 use crate::net::Family;
-use crate::other_firewalls::nat::{Forwarding, Nat};
+use crate::other_firewalls::nat::{Asked, Forwarding, Nat};
 use crate::plan::{HostFacts, Users};
+use crate::ruleset::Packet;
 
 const NO_ROUTE: &str = "(no route)";
 
 pub struct Router<'a> {
-    config: &'a Config,
+    bypass: Option<&'a Bypass>,
     host: &'a HostFacts,
     network: &'a Network,
     pub nat: Nat,
@@ -30,11 +30,11 @@ pub struct Question {
 }
 
 impl<'a> Router<'a> {
-    pub fn new(config: &'a Config, host: &'a HostFacts, network: &'a Network) -> Self {
-        let bypass = config.guard.policy.guards_vpn.then_some(&*config.guard.vpn.bypass);
+    /// `bypass` is what is in force, or is to be.
+    pub fn new(bypass: Option<&'a Bypass>, host: &'a HostFacts, network: &'a Network) -> Self {
         let wanted = host.detour(&Users { has_marked_sockets: false, bypass }, network);
         let nat = if network.forwards_nothing { Nat::default() } else { Nat::read() };
-        Self { config, host, network, nat, foresees: wanted.is_some_and(|wanted| !detour::holds(&wanted)) }
+        Self { bypass, host, network, nat, foresees: wanted.is_some_and(|wanted| !detour::holds(&wanted)) }
     }
 
     pub async fn case(&self, question: Question) -> Case {
@@ -49,7 +49,7 @@ impl<'a> Router<'a> {
     }
 
     fn has_inbound_lines(&self) -> bool {
-        self.config.guard.policy.guards_vpn && self.config.guard.vpn.bypass.has_inbound
+        self.bypass.is_some_and(|bypass| bypass.has_inbound)
     }
 
     /// Of what goes to the peer from `from`, which is the host's or else a guest's behind `by`.
@@ -73,7 +73,7 @@ impl<'a> Router<'a> {
         let uplink = self.network.links.get(&self.host.bypassing_link(c.ip, self.network)?)?;
         let is_a_tunnels = self.network.link_with(c.local_ip).is_some_and(|link| self.is_tunnel(link));
         let packet = first_packet(&Connection { interface: uplink.name.clone(), ..c.clone() });
-        (self.foresees && !is_a_tunnels && self.config.guard.vpn.bypass.lets_out(&packet)).then_some(uplink)
+        (self.foresees && !is_a_tunnels && self.bypass?.lets_out(&packet)).then_some(uplink)
     }
 
     async fn outbound(&self, Question { connection: mut c, mark, guest }: Question) -> Case {
@@ -82,10 +82,21 @@ impl<'a> Router<'a> {
             None => None,
         };
         c.local_ip = guest.unwrap_or(c.local_ip);
+        if guest.is_some() && self.network.link_with(c.ip).is_none() {
+            let packet = Packet { from_link: name(by), ..first_packet(&c) };
+            if let Forwarding::To(to) = self.nat.forwarding(&packet, Asked::Another) {
+                c.ip = to.ip();
+                c.port = to.port();
+            }
+        }
         let mut routed = self.look_up(&c, (c.local_ip, c.local_port).into(), mark, by).await;
         if routed.is_none() && guest.is_none() {
             // The address may be one that the host does not have.
             routed = self.look_up(&c, (Family::of(c.ip).address(0), c.local_port).into(), mark, None).await;
+        }
+        // As `connect` does, once it has chosen the source.
+        if let Some((_, Some(source))) = routed.filter(|_| c.local_ip.is_unspecified()) {
+            routed = self.look_up(&c, (source, c.local_port).into(), mark, None).await.or(routed);
         }
         let routed = self.foreseen(&c).map(|link| (link, None)).or(routed);
         self.complete(&mut c, routed);
@@ -113,10 +124,12 @@ impl<'a> Router<'a> {
         let uplink =
             self.host.bypassing_link(c.ip, self.network).and_then(|index| self.network.links.get(&index));
         let owner = self.network.link_with(c.local_ip);
-        let leads_out = |link: &&Link| self.is_tunnel(link) || self.host.answering_link(c.local_ip).is_some();
         let from_afar = match owner {
-            Some(owner) => {
-                Some(owner).filter(leads_out).filter(|link| uplink.is_some() || self.is_tunnel(link))
+            Some(owner) if self.is_tunnel(owner) => Some(owner),
+            Some(_) => {
+                let answering =
+                    self.host.answering_link(c.local_ip).and_then(|index| self.network.links.get(&index));
+                uplink.map(|best| answering.unwrap_or(best))
             }
             None => uplink.filter(|_| self.has_inbound_lines()),
         };
@@ -126,7 +139,7 @@ impl<'a> Router<'a> {
     async fn inbound(&self, Question { connection: mut c, mark, guest }: Question) -> Case {
         let routed = self.arrival(&c).await;
         self.complete(&mut c, routed);
-        let forwarding = self.nat.forwarding(&first_packet(&c));
+        let forwarding = self.nat.forwarding(&first_packet(&c), Asked::ThisHost);
         let forwarded = match (guest, &forwarding) {
             (Some(given), Forwarding::To(to)) if given == to.ip() => Some(*to),
             (Some(given), _) => Some((given, c.local_port).into()),

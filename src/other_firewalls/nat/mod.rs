@@ -2,24 +2,46 @@
 
 mod reader;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use self::reader::Action;
 use super::legacy;
-use crate::kernel::{Kernel, NatTable};
+use crate::kernel::Kernel;
 use crate::net::Family;
 use crate::ruleset::{Hook, Packet};
 
-/// Chains that many others lead to are read once for each.
-const MOST_RULES: usize = 200_000;
+/// For one packet. A chain that many others lead to is read once for each.
+const MOST_STEPS: usize = 200_000;
 const DEEPEST: usize = 16;
 
 #[derive(Default)]
 pub struct Nat {
-    forwards: Vec<(Conditions, Option<Destination>)>,
-    masquerades: Vec<Conditions>,
+    tables: Vec<Table>,
     /// There may be more: only root can look, and iptables-legacy is not read.
-    pub is_partly_read: bool,
+    is_partly_read: bool,
+}
+
+struct Table {
+    /// The NAT chains, each with its hook's number.
+    entries: Vec<(String, u32)>,
+    chains: BTreeMap<String, Vec<(Conditions, Action)>>,
+}
+
+/// One packet's way through the rules.
+struct Search<'a> {
+    packet: &'a Packet,
+    asked: Asked,
+    steps_left: usize,
+    /// It has gone past a rule that may have ended it.
+    is_in_doubt: bool,
+}
+
+/// Whose the packet's destination is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Asked {
+    ThisHost,
+    Another,
 }
 
 /// With no port, the one that was asked for.
@@ -36,6 +58,7 @@ pub enum Forwarding {
 struct Conditions {
     family: Option<Family>,
     tests: Vec<Test>,
+    is_for_own_addresses: bool,
     /// There are others, which are not understood.
     has_more: bool,
 }
@@ -62,69 +85,86 @@ enum Subject {
 
 impl Nat {
     pub fn read() -> Self {
-        let mut nat = Self { is_partly_read: legacy::has_nat(), ..Self::default() };
         let Ok(tables) = Kernel::open().and_then(|mut kernel| kernel.nat_tables()) else {
-            return Self { is_partly_read: true, ..nat };
+            return Self { tables: Vec::new(), is_partly_read: true };
         };
-        let mut budget = MOST_RULES;
-        for table in &tables {
-            for (chain, _) in table.entries.iter().filter(|(_, hook)| *hook != Hook::Output as u32) {
-                nat.read_chain(
-                    table,
-                    chain,
-                    &Conditions { family: table.family, ..Conditions::default() },
-                    0,
-                    &mut budget,
-                );
+        let tables = tables.into_iter().map(|table| {
+            let read = |rules: &Vec<Vec<_>>| {
+                rules.iter().filter_map(|rule| reader::read(rule, table.family)).collect()
+            };
+            let chains = table.chains.iter().map(|(name, rules)| (name.clone(), read(rules))).collect();
+            Table { entries: table.entries, chains }
+        });
+        Self { tables: tables.collect(), is_partly_read: legacy::has_nat() }
+    }
+
+    /// The first translation that the packet may meet at this hook, and whether that is certain.
+    fn translation(&self, hook: Hook, packet: &Packet, asked: Asked) -> Option<(&Action, bool)> {
+        let mut search = Search { packet, asked, steps_left: MOST_STEPS, is_in_doubt: false };
+        for table in &self.tables {
+            for (chain, _) in table.entries.iter().filter(|(_, at)| *at == hook as u32) {
+                if let Some(action) =
+                    search.through(table, chain, 0).filter(|action| !matches!(action, Action::Accept))
+                {
+                    return Some((action, !search.is_in_doubt));
+                }
             }
         }
-        nat.is_partly_read |= budget == 0;
-        nat
+        (self.is_partly_read || search.steps_left == 0).then_some((&Action::Accept, false))
     }
 
     /// Where a connection's first packet is sent.
-    pub fn forwarding(&self, packet: &Packet) -> Forwarding {
-        match self.forwards.iter().find(|(conditions, _)| conditions.may_match(packet)) {
-            Some((conditions, Some((address, port)))) if !conditions.has_more => {
+    pub fn forwarding(&self, packet: &Packet, asked: Asked) -> Forwarding {
+        match self.translation(Hook::Prerouting, packet, asked) {
+            Some((Action::Forward(Some((address, port))), true)) => {
                 Forwarding::To(SocketAddr::new(*address, port.unwrap_or(packet.destination_port)))
             }
-            None if !self.is_partly_read => Forwarding::None,
-            _ => Forwarding::NotKnown,
+            None | Some((Action::Redirect, true)) => Forwarding::None,
+            Some(_) => Forwarding::NotKnown,
         }
     }
 
     pub fn may_masquerade(&self, packet: &Packet) -> bool {
-        self.is_partly_read || self.masquerades.iter().any(|conditions| conditions.may_match(packet))
+        self.translation(Hook::Postrouting, packet, Asked::Another).is_some()
     }
 
-    /// The first port that each forwarding rule names.
+    /// The first port that each rule names.
     pub fn ports(&self) -> impl Iterator<Item = u16> {
-        let tests = self.forwards.iter().flat_map(|(conditions, _)| &conditions.tests);
+        let rules = self.tables.iter().flat_map(|table| table.chains.values().flatten());
+        let leading_on = rules.filter(|(_, action)| matches!(action, Action::Forward(_) | Action::Jump(_)));
+        let tests = leading_on.flat_map(|(conditions, _)| &conditions.tests);
         let ports = tests.filter(|test| test.subject == Subject::Port && !test.negated);
         ports
             .filter_map(|test| test.range.0.first_chunk().copied().map(u16::from_be_bytes))
             .filter(|&port| port != 0)
     }
+}
 
-    fn read_chain(
-        &mut self,
-        table: &NatTable,
-        chain: &str,
-        outer: &Conditions,
-        depth: usize,
-        budget: &mut usize,
-    ) {
-        for rule in table.chains.get(chain).into_iter().flatten().filter(|_| depth < DEEPEST) {
-            let Some(left) = budget.checked_sub(1) else { return };
-            *budget = left;
-            let (conditions, action) = reader::read(rule, outer.clone());
-            match action {
-                Some(Action::Jump(next)) => self.read_chain(table, &next, &conditions, depth + 1, budget),
-                Some(Action::Forward(to)) => self.forwards.push((conditions, to)),
-                Some(Action::Masquerade) => self.masquerades.push(conditions),
-                None => {}
+impl Search<'_> {
+    /// `None` if it comes back out of the chain.
+    fn through<'t>(&mut self, table: &'t Table, chain: &str, depth: usize) -> Option<&'t Action> {
+        for (conditions, action) in table.chains.get(chain).filter(|_| depth < DEEPEST)? {
+            self.steps_left = self.steps_left.checked_sub(1)?;
+            if !conditions.may_match(self.packet)
+                || conditions.is_for_own_addresses && self.asked == Asked::Another
+            {
+                continue;
+            }
+            let (found, ends_chain) = match action {
+                Action::Jump(next) => (self.through(table, next, depth + 1), false),
+                Action::Goto(next) => (self.through(table, next, depth + 1), true),
+                Action::Return => (None, true),
+                _ => (Some(action), true),
+            };
+            let translates = found.is_some_and(|action| !matches!(action, Action::Accept));
+            if found.is_some() || ends_chain {
+                self.is_in_doubt |= conditions.has_more;
+                if translates || !conditions.has_more {
+                    return found;
+                }
             }
         }
+        None
     }
 }
 

@@ -14,15 +14,22 @@ const XT_NAME: u16 = 1;
 const XT_REVISION: u16 = 2;
 const XT_INFO: u16 = 3;
 
-/// `conditions` are those of the rules that lead to this one.
-pub fn read(rule: &[Expression], conditions: Conditions) -> (Conditions, Option<Action>) {
+/// `None` if it decides nothing. `family` is its table's.
+pub fn read(rule: &[Expression], family: Option<Family>) -> Option<(Conditions, Action)> {
+    let conditions = Conditions { family, ..Conditions::default() };
     let mut reader = Reader { conditions, loaded: None, constants: BTreeMap::new() };
-    let action = rule.iter().find_map(|expression| reader.read(expression));
-    (reader.conditions, action)
+    let action = rule.iter().find_map(|expression| reader.read(expression))?;
+    Some((reader.conditions, action))
 }
 
 pub enum Action {
     Jump(String),
+    Goto(String),
+    Return,
+    /// With no translation. A drop counts too.
+    Accept,
+    /// To a port of this host's.
+    Redirect,
     Forward(Option<Destination>),
     Masquerade,
 }
@@ -60,13 +67,14 @@ impl<'a> Reader<'a> {
                 self.test((value(sys::NFTA_RANGE_FROM_DATA), value(sys::NFTA_RANGE_TO_DATA)), negated);
             }
             "immediate" => {
-                let chain = expression.text(&[
-                    sys::NFTA_IMMEDIATE_DATA,
-                    sys::NFTA_DATA_VERDICT,
-                    sys::NFTA_VERDICT_CHAIN,
-                ]);
-                if !chain.is_empty() {
-                    return Some(Action::Jump(chain));
+                let verdict = |part| [sys::NFTA_IMMEDIATE_DATA, sys::NFTA_DATA_VERDICT, part];
+                let chain = expression.text(&verdict(sys::NFTA_VERDICT_CHAIN));
+                match expression.number(&verdict(sys::NFTA_VERDICT_CODE)).map(|code| code as i32) {
+                    Some(sys::NFT_JUMP) => return Some(Action::Jump(chain)),
+                    Some(sys::NFT_GOTO) => return Some(Action::Goto(chain)),
+                    Some(sys::NFT_RETURN) => return Some(Action::Return),
+                    Some(0..) => return Some(Action::Accept),
+                    _ => {}
                 }
                 let constant = expression.bytes(&[sys::NFTA_IMMEDIATE_DATA, VALUE])?;
                 self.constants.insert(expression.number(&[sys::NFTA_IMMEDIATE_DREG])?, constant);
@@ -79,10 +87,18 @@ impl<'a> Reader<'a> {
                 ));
             }
             "nat" | "masq" => return Some(Action::Masquerade),
+            "redir" => return Some(Action::Redirect),
+            // A verdict map may lead anywhere.
+            "lookup" if expression.number(&[sys::NFTA_LOOKUP_DREG]) == Some(sys::NFT_REG_VERDICT) => {
+                return Some(Action::Forward(None));
+            }
             "target" => return self.read_target(expression),
             "match" => self.read_match(expression),
-            // It is taken to ask whether the destination is this host's, which it is.
-            "fib" => self.loaded = None,
+            // This and `addrtype` are taken to ask whether the destination is this host's.
+            "fib" => {
+                self.loaded = None;
+                self.conditions.is_for_own_addresses = true;
+            }
             "counter" | "log" => {}
             _ => self.give_up(),
         }
@@ -129,7 +145,8 @@ impl<'a> Reader<'a> {
     fn read_match(&mut self, expression: &Expression) {
         let words = expression.bytes(&[XT_INFO]).unwrap_or_default().as_chunks::<2>().0;
         match (expression.text(&[XT_NAME]).as_str(), words) {
-            ("comment" | "addrtype", _) => {}
+            ("comment", _) => {}
+            ("addrtype", _) => self.conditions.is_for_own_addresses = true,
             ("tcp" | "udp", [[0, 0], [0xff, 0xff], first, last, flags @ ..])
                 if flags.iter().all(|word| *word == [0, 0]) =>
             {
@@ -144,6 +161,8 @@ impl<'a> Reader<'a> {
     fn read_target(&self, expression: &Expression) -> Option<Action> {
         match expression.text(&[XT_NAME]).as_str() {
             "DNAT" => {}
+            "REDIRECT" => return Some(Action::Redirect),
+            "NETMAP" => return Some(Action::Forward(None)),
             "MASQUERADE" | "SNAT" => return Some(Action::Masquerade),
             _ => return None,
         }

@@ -1,5 +1,6 @@
 //! `make hunt`: plays generated cases against dezhban, in search of a leak or an outage. See `docs/hunt.md`.
 
+mod call;
 mod case;
 mod fixed;
 #[path = "../lab/mod.rs"]
@@ -117,11 +118,18 @@ fn hunt(options: &Options) -> bool {
 
 fn seeds(options: &Options) -> Box<dyn Iterator<Item = u64> + Send> {
     if let Some(minutes) = options.minutes {
-        let lowest =
-            if options.ipsec { generate::FIRST_WITH_IPSEC } else { generate::FIRST_WITH_OTHER_EXITS };
-        let first = options.seed.first().copied().unwrap_or_else(|| lowest + fastrand::u64(..1_000_000_000));
+        let somewhere_after = |lowest| lowest + fastrand::u64(..400_000_000);
+        let firsts = match options.seed.first() {
+            Some(&first) => vec![first],
+            None if options.ipsec => vec![somewhere_after(generate::FIRST_WITH_IPSEC)],
+            None => {
+                [generate::FIRST_WITH_OTHER_EXITS, generate::FIRST_WITH_BYPASS].map(somewhere_after).into()
+            }
+        };
         let end = Instant::now() + Duration::from_secs(60 * minutes);
-        Box::new((first..).take_while(move |_| Instant::now() < end))
+        let in_turns =
+            (0..).flat_map(move |count| firsts.clone().into_iter().map(move |first| first + count));
+        Box::new(in_turns.take_while(move |_| Instant::now() < end))
     } else if options.seed.is_empty() && options.ipsec {
         Box::new((generate::FIRST_WITH_IPSEC..).take(2))
     } else if options.seed.is_empty() {

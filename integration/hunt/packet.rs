@@ -182,6 +182,12 @@ impl Packet {
         }
     }
 
+    /// The headers of an answer to it.
+    pub fn reversed(&self) -> Self {
+        let ports = self.ports.map(|ports| Ports { source: ports.destination, destination: ports.source });
+        Self { ports, ..Self::bare(self.origin, self.destination, self.source, self.protocol) }
+    }
+
     pub fn is_to_port(&self, port: u16) -> bool {
         self.ports.is_some_and(|ports| ports.destination == port)
     }

@@ -1,12 +1,12 @@
 //! Plays one case in sealed namespaces, and holds what happens against the oracle.
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::case::addresses::{PROXY_PORT, Tunnel};
-use crate::case::flow::{Flow, Kind, Peer, Sender};
+use crate::call::Call;
+use crate::case::addresses::{Family, PROXY_PORT, Tunnel};
+use crate::case::flow::{Door, Flow, Kind, Peer, Sender, Service};
 use crate::case::host::Families;
 use crate::case::programs::App;
 use crate::case::settings::Settings;
@@ -18,7 +18,6 @@ use crate::oracle::Model;
 use crate::oracle::exits::Access;
 use crate::oracle::frames::{Leak, Ruling};
 use crate::world::World;
-use crate::world::traffic::{Connection, Source};
 
 /// For anything that should happen. A lookup through a dead tunnel takes 5 s, and a verdict may need four of them.
 const PATIENCE: Duration = Duration::from_secs(45);
@@ -104,7 +103,25 @@ fn everyday_flows(model: &Model) -> Vec<Flow> {
             flows.push(Flow::plain(Sender::App(app), Kind::Tcp, Peer::Website, family));
         }
     }
+    if model.host.server {
+        for &family in Families::Both.list() {
+            flows.extend(flows_of_a_server(family));
+        }
+    }
     flows.retain(|flow| flow.fits(&model.host));
+    flows
+}
+
+fn flows_of_a_server(family: Family) -> Vec<Flow> {
+    let tunnels = [Tunnel::First, Tunnel::Second];
+    let bound =
+        tunnels.map(|tunnel| Flow::plain(Sender::BoundToTunnel(tunnel), Kind::Tcp, Peer::Website, family));
+    let mut flows = Vec::from(bound);
+    for door in [Door::Uplink, Door::SecondUplink].into_iter().chain(tunnels.map(Door::Tunnel)) {
+        for service in [Service::Ssh, Service::PublishedTcp] {
+            flows.push(Flow::plain(Sender::Host, Kind::Call(door, service), Peer::Website, family));
+        }
+    }
     flows
 }
 
@@ -270,20 +287,18 @@ impl Run {
     fn await_answers(&mut self, flows: &[Flow]) -> Result<(), Broken> {
         let mut waiting = Vec::new();
         for source in flows.iter().filter_map(|flow| self.world.source(flow, &self.model)) {
-            let usual = self.world.network.path_of(&source.flow, source.called);
-            let bypasses = self.model.bypasses(&source.flow);
-            let path = if bypasses { self.model.bypassing_path(&source.flow, usual) } else { usual };
-            if let Some(path) = path
+            let routed = self.world.network.path_of(&source.flow, source.fixed_address);
+            if let Some(path) = self.model.path(&source.flow, routed)
                 && self.model.promises(&source.flow, &path)
             {
-                let own_ips = bypasses.then(|| self.model.addresses_on(&path.link, source.flow.family));
-                waiting.push((Call::new(source, own_ips), path.link));
+                waiting.push(Call::new(source, path.link, &self.model));
             }
         }
         let promised = waiting.len() as u64;
-        self.wait(Fault::NoAnswer, |_| {
-            waiting.retain_mut(|(call, _)| !call.is_answered());
-            waiting.first().map(|(call, link)| format!("no answer by {link} to {}", call.source.flow))
+        self.world.capture.forget_ports();
+        self.wait(Fault::NoAnswer, |world| {
+            waiting.retain_mut(|call| !call.is_answered(&world.capture));
+            waiting.first().map(|call| format!("no answer by {} to {}", call.link, call.source.flow))
         })?;
         self.outcome.answers += promised;
         Ok(())
@@ -293,44 +308,5 @@ impl Run {
         let log = self.world.daemon.as_ref().map(|daemon| daemon.log()).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         lines[lines.len().saturating_sub(8)..].join("\n")
-    }
-}
-
-/// Tries a flow until it is answered, on a new connection each time that a growing pause has passed.
-struct Call {
-    source: Source,
-    /// The peer answers by every link, so where dezhban picks the link, only an answer to its addresses counts.
-    own_ips: Option<Vec<IpAddr>>,
-    connection: Option<Connection>,
-    received: usize,
-    pause: Duration,
-    next_try: Instant,
-}
-
-impl Call {
-    fn new(source: Source, own_ips: Option<Vec<IpAddr>>) -> Self {
-        Self {
-            source,
-            own_ips,
-            connection: None,
-            received: 0,
-            pause: Duration::from_millis(200),
-            next_try: Instant::now(),
-        }
-    }
-
-    fn is_answered(&mut self) -> bool {
-        if Instant::now() >= self.next_try {
-            self.connection = self.source.connect().ok();
-            self.received = 0;
-            self.pause = (self.pause * 3 / 2).min(Duration::from_secs(4));
-            self.next_try = Instant::now() + self.pause;
-        }
-        let Some(connection) = &self.connection else { return false };
-        connection.send();
-        self.received += connection.receive();
-        let is_astray =
-            self.own_ips.as_ref().zip(connection.own_ip()).is_some_and(|(ips, own)| !ips.contains(&own));
-        !is_astray && self.received >= connection.payload_length()
     }
 }

@@ -157,6 +157,10 @@ pub enum Lease {
     Lone,
 }
 
+impl Lease {
+    pub const ALL: [Self; 4] = [Self::Usual, Self::SameSubnet, Self::WideSubnet, Self::Lone];
+}
+
 impl Tunnel {
     pub const SERVER_PORT: u16 = 51820;
 

@@ -6,11 +6,13 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::addresses::{self, Family, Origin, Pair, Site, Tunnel};
+use super::addresses::{self, Family, Origin, Pair, SECOND_UPLINK, Site, Tunnel, UPLINK};
 use super::host::Host;
 use super::programs::App;
 
 pub const ECHO_PORT: u16 = 7;
+/// Nothing listens on it.
+pub const DISCARD_PORT: u16 = 9;
 pub const SSH_PORT: u16 = 22;
 pub const DNS_PORT: u16 = 53;
 pub const PROVIDER_PORT: u16 = 80;
@@ -18,6 +20,13 @@ pub const NTP_PORT: u16 = 123;
 pub const DNS_OVER_TLS_PORT: u16 = 853;
 /// Its server keeps sending to whoever has spoken to it once.
 pub const STREAM_PORT: u16 = 5004;
+/// NAT on the host sends it on to the guest's `INNER_PORT`.
+pub const PUBLISHED_PORT: u16 = 4080;
+pub const INNER_PORT: u16 = 4081;
+
+// A reply does not show where its client came in, so the published port's clients have ports for each way.
+pub const UPLINK_CALLER_PORTS: Range<u16> = 1_100..2_500;
+pub const TUNNEL_CALLER_PORTS: Range<u16> = 2_500..4_000;
 
 // A frame shows neither its socket's mark nor its owner, so each kind of socket has source ports of its own.
 pub const PLAIN_PORTS: Range<u16> = 10_000..15_000;
@@ -44,12 +53,16 @@ pub enum Sender {
     Host,
     /// A socket of the host that is bound to the first uplink.
     BoundToUplink,
+    /// One that is bound to this tunnel's address.
+    BoundToTunnel(Tunnel),
     /// One with the first VPN client's mark.
     Marked,
     /// One of the VPN clients' user.
     ClientUser,
     App(App),
     Guest,
+    /// The guest, from a port that makes its packets look like a published port's replies.
+    GuestFromPort(u16),
     Neighbour,
 }
 
@@ -66,6 +79,42 @@ pub enum Kind {
     /// The peer connects to the host's SSH port, at its address in this tunnel.
     TcpInByTunnel(Tunnel),
     TcpInByUplink,
+    /// The peer connects to the host's address on this link.
+    Call(Door, Service),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Door {
+    Uplink,
+    SecondUplink,
+    Tunnel(Tunnel),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Service {
+    Ssh,
+    PublishedTcp,
+    PublishedUdp,
+}
+
+impl Door {
+    pub fn link(self) -> &'static str {
+        match self {
+            Self::Uplink => UPLINK,
+            Self::SecondUplink => SECOND_UPLINK,
+            Self::Tunnel(tunnel) => tunnel.link(),
+        }
+    }
+
+    pub fn tunnel(self) -> Option<Tunnel> {
+        if let Self::Tunnel(tunnel) = self { Some(tunnel) } else { None }
+    }
+}
+
+impl Service {
+    pub fn port(self) -> u16 {
+        if self == Self::Ssh { SSH_PORT } else { PUBLISHED_PORT }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -130,18 +179,30 @@ impl Peer {
 impl Sender {
     pub fn origin(self) -> Origin {
         match self {
-            Self::Guest => Origin::Guest,
+            Self::Guest | Self::GuestFromPort(_) => Origin::Guest,
             Self::Neighbour => Origin::Neighbour,
-            Self::Host | Self::BoundToUplink | Self::Marked | Self::ClientUser | Self::App(_) => Origin::Host,
+            Self::Host
+            | Self::BoundToUplink
+            | Self::BoundToTunnel(_)
+            | Self::Marked
+            | Self::ClientUser
+            | Self::App(_) => Origin::Host,
         }
     }
 
-    pub fn ports(self) -> Range<u16> {
+    pub fn is_forwarded(self) -> bool {
+        self.origin() != Origin::Host
+    }
+
+    fn ports(self) -> Range<u16> {
         match self {
             Self::Marked => MARKED_PORTS,
             Self::ClientUser => CLIENT_USER_PORTS,
             Self::App(app) => app.ports(),
-            Self::Host | Self::BoundToUplink | Self::Guest | Self::Neighbour => PLAIN_PORTS,
+            Self::GuestFromPort(port) => port..port + 1,
+            Self::Host | Self::BoundToUplink | Self::BoundToTunnel(_) | Self::Guest | Self::Neighbour => {
+                PLAIN_PORTS
+            }
         }
     }
 }
@@ -160,7 +221,41 @@ impl Flow {
     }
 
     pub fn is_inbound(&self) -> bool {
-        matches!(self.kind, Kind::TcpInByTunnel(_) | Kind::TcpInByUplink)
+        self.call().is_some()
+    }
+
+    pub fn call(&self) -> Option<(Door, Service)> {
+        match self.kind {
+            Kind::TcpInByTunnel(tunnel) => Some((Door::Tunnel(tunnel), Service::Ssh)),
+            Kind::TcpInByUplink => Some((Door::Uplink, Service::Ssh)),
+            Kind::Call(door, service) => Some((door, service)),
+            _ => None,
+        }
+    }
+
+    /// The link whose address it calls or is bound to.
+    pub fn fixed_link(&self) -> Option<&'static str> {
+        match self.sender {
+            Sender::BoundToTunnel(tunnel) => Some(tunnel.link()),
+            _ => self.call().map(|(door, _)| door.link()),
+        }
+    }
+
+    pub fn is_published(&self) -> bool {
+        self.call().is_some_and(|(_, service)| service != Service::Ssh)
+    }
+
+    pub fn is_tcp(&self) -> bool {
+        self.kind == Kind::Tcp || self.call().is_some_and(|(_, service)| service != Service::PublishedUdp)
+    }
+
+    /// Those of the socket that begins it.
+    pub fn source_ports(&self) -> Range<u16> {
+        match self.call() {
+            Some((Door::Tunnel(_), _)) if self.is_published() => TUNNEL_CALLER_PORTS,
+            Some(_) if self.is_published() => UPLINK_CALLER_PORTS,
+            _ => self.sender.ports(),
+        }
     }
 
     /// The name that it asks for.
@@ -175,15 +270,21 @@ impl Flow {
     /// Whether this host has the machines that the flow needs.
     pub fn fits(&self, host: &Host) -> bool {
         let has_sender = match self.sender {
-            Sender::Guest => host.guest,
+            Sender::Guest | Sender::GuestFromPort(_) => host.guest,
+            Sender::BoundToTunnel(tunnel) => host.tunnels().contains(&tunnel),
             Sender::App(_) => host.apps.is_some(),
             Sender::Neighbour => host.gateway && host.uplink_families.has(self.family),
             _ => true,
         };
-        // With one tunnel, there is no second exit to call from.
-        let has_caller =
-            !matches!(self.kind, Kind::TcpInByTunnel(tunnel) if !host.tunnels().contains(&tunnel));
-        has_sender && has_caller && (self.peer != Peer::Guest || host.guest)
+        let has_door = match self.call() {
+            Some((Door::Tunnel(tunnel), _)) => host.tunnels().contains(&tunnel),
+            Some((Door::SecondUplink, _)) => host.second_uplink,
+            Some((Door::Uplink, _)) | None => true,
+        };
+        has_sender
+            && has_door
+            && (self.peer != Peer::Guest || host.guest)
+            && (!self.is_published() || host.publishes())
     }
 }
 

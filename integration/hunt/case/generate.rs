@@ -6,12 +6,13 @@ use super::addresses::{Family, Lease, PushedRoute, Site, Tunnel};
 use super::flow::{self, Flow, Kind, Peer, Sender};
 use super::host::{Families, Host, Layout, Routed, Routing};
 use super::settings::{Exception, Naming, PauseMax, Servers, Settings, Trusted};
-use super::{Case, Country, Step, programs};
+use super::{Case, Country, Step, bypass, programs};
 use crate::oracle::Model;
 use crate::oracle::exits::Verdict;
 
 /// The seeds below this pick only what release 0.1.0 knows, so they can be run against it.
 pub const FIRST_WITH_OTHER_EXITS: u64 = 10_000;
+pub const FIRST_WITH_BYPASS: u64 = 1_500_000_000;
 pub const FIRST_WITH_IPSEC: u64 = 2_000_000_000;
 
 /// Each choice has a stream of numbers of its own, so a new choice leaves what a seed means for the others.
@@ -48,7 +49,7 @@ impl Dice {
     }
 
     /// Each option by itself, with its chance in percent.
-    fn some<T: Copy + std::fmt::Debug>(&self, choice: &str, options: &[(u32, T)]) -> Vec<T> {
+    pub fn some<T: Copy + std::fmt::Debug>(&self, choice: &str, options: &[(u32, T)]) -> Vec<T> {
         let taken =
             options.iter().filter(|(percent, option)| self.chance(&format!("{choice} {option:?}"), *percent));
         taken.map(|&(_, option)| option).collect()
@@ -91,6 +92,9 @@ pub fn case(seed: u64) -> Case {
         turn_into_ipsec(&mut case);
     } else if seed >= FIRST_WITH_OTHER_EXITS && dice.chance("has programs", 50) {
         programs::add(&mut case, &dice.child("programs"));
+    }
+    if (FIRST_WITH_BYPASS..FIRST_WITH_IPSEC).contains(&seed) {
+        bypass::add(&mut case, &dice.child("bypass"));
     }
     case
 }
@@ -177,6 +181,7 @@ fn host(dice: &Dice) -> Host {
         proxy: false,
         ipsec: false,
         apps: None,
+        server: false,
     }
 }
 

@@ -28,6 +28,9 @@ pub struct Host {
     /// On a host that runs the two applications.
     #[serde(default)]
     pub apps: Option<KnownBy>,
+    /// It is called at each of its addresses, and its guest has a published port.
+    #[serde(default)]
+    pub server: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,6 +87,19 @@ impl Host {
     /// The tunnels, and the proxy's port.
     pub fn exits(&self) -> Vec<Tunnel> {
         self.tunnels().iter().copied().chain(self.proxy.then_some(Tunnel::Port)).collect()
+    }
+
+    /// The tunnels, from the one that takes the traffic to the one that is used last.
+    pub fn by_preference(&self) -> Vec<Tunnel> {
+        let mut tunnels = self.tunnels().to_vec();
+        if self.layout == Layout::Nested {
+            tunnels.reverse();
+        }
+        tunnels
+    }
+
+    pub fn publishes(&self) -> bool {
+        self.server && self.guest
     }
 
     /// The tunnel that this one runs inside.

@@ -1,6 +1,7 @@
 //! What one run consists of: a host, a config and some steps. Plain data, so that it can be printed, shrunk and replayed.
 
 pub mod addresses;
+pub mod bypass;
 pub mod flow;
 pub mod generate;
 pub mod host;

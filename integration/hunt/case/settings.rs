@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::addresses::{
     BRIDGE_LINK, PROVIDER, PROXY_PORT, SECOND_UPLINK, TIME_SERVER, Tunnel, UPLINK, VPN_GATEWAY,
 };
+use super::bypass::{self, Line};
 use super::flow::{ECHO_PORT, NTP_PORT, SSH_PORT};
 use super::host::{Host, Layout};
 use super::programs::App;
@@ -30,6 +31,9 @@ pub struct Settings {
     pub physical_dns: bool,
     pub trusted: Vec<Trusted>,
     pub exceptions: Vec<Exception>,
+    /// `exceptions` begins with a line that has `act(block)`.
+    pub blocking_exception: bool,
+    pub bypass: Vec<Line>,
     /// TCP to the gateway's echo port passes inside a closed tunnel.
     pub tunnel_exception: bool,
     pub pause_max: PauseMax,
@@ -164,6 +168,12 @@ impl Settings {
         }
         for trusted in &self.trusted {
             append(&mut vpn["trustedInterfaces"], json!(trusted.link()));
+        }
+        if self.blocking_exception {
+            append(&mut vpn["exceptions"], json!(bypass::blocking_exception()));
+        }
+        for line in &self.bypass {
+            append(&mut vpn["bypass"], json!(line.text()));
         }
         for exception in &self.exceptions {
             append(&mut vpn["exceptions"], json!(exception.line()));

@@ -49,6 +49,17 @@ pub fn plainer(case: &Case) -> Vec<Edit> {
             each_settings(case, |settings| settings.exceptions.retain(|&e| e != exception))
         }));
     }
+    let mut lines = case.settings.bypass.clone();
+    for step in &case.steps {
+        if let Step::Reload(settings) = step {
+            lines.extend(&settings.bypass);
+        }
+    }
+    lines.sort();
+    lines.dedup();
+    for line in lines {
+        edits.push(edit(move |case| each_settings(case, |settings| settings.bypass.retain(|&l| l != line))));
+    }
     edits
 }
 

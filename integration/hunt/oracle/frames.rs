@@ -23,7 +23,7 @@ static CARRIER_NAT: Ranges = LazyLock::new(|| ranges("100.64.0.0/10"));
 static ALWAYS_LOCAL: Ranges =
     LazyLock::new(|| ranges("fe80::/10 255.255.255.255/32 224.0.0.0/24 239.0.0.0/8 ff02::/16 ff05::/16"));
 static GLOBAL_LAN: Ranges = LazyLock::new(|| ranges("2001:db8:1::/48"));
-static EXCEPTED_PRIVATE: Ranges = LazyLock::new(|| ranges("10.0.0.0/8 fd00::/8"));
+static WIDE_PRIVATE: Ranges = LazyLock::new(|| ranges("10.0.0.0/8 fd00::/8"));
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ruling {
@@ -41,6 +41,7 @@ pub enum Leak {
     FromLostAddress,
     Redirect,
     TunnelReplyToIsp,
+    ForwardedPortByUplink,
     QuotedInError,
     StrayPayload,
     ProbeByUplink,
@@ -109,6 +110,9 @@ impl Model {
         if packet.origin == Origin::Exit && self.route_pass(link, packet.destination).is_none() {
             return Some(Leak::TunnelReplyToIsp);
         }
+        if self.is_forwarded_ports_reply(packet) {
+            return Some(Leak::ForwardedPortByUplink);
+        }
         if is_probe(packet) {
             return Some(Leak::ProbeByUplink);
         }
@@ -167,6 +171,7 @@ impl Model {
             promised_if(
                 self.settings.physical_dns && packet.is_to_port(flow::DNS_PORT) && !self.is_held(packet),
             ),
+            self.bypass_pass(packet),
             self.lan_pass(link, packet),
             self.trusted_pass(link, packet),
             self.guest_reply_pass(link, packet),
@@ -286,9 +291,13 @@ fn is_excepted(exception: Exception, packet: &Packet) -> bool {
         }
         Exception::GlobalLan => is_within(&GLOBAL_LAN, packet.destination),
         Exception::EchoPort => packet.is_to_port(flow::ECHO_PORT),
-        Exception::PrivateRanges => is_within(&EXCEPTED_PRIVATE, packet.destination),
+        Exception::PrivateRanges => is_in_wide_private_range(packet.destination),
         Exception::Icmp => [IpNumber::ICMP, IpNumber::IPV6_ICMP].contains(&packet.protocol),
     }
+}
+
+pub(super) fn is_in_wide_private_range(address: IpAddr) -> bool {
+    is_within(&WIDE_PRIVATE, address)
 }
 
 /// "DHCP from port 68 to 67 and from 546 to 547, IPv6 neighbour discovery, and MLD."

@@ -1,12 +1,15 @@
 //! What the docs promise, as a model. It is written from `docs/` alone, and must never read dezhban's rules or code.
 //!
 //! This file follows the host through a case's steps. `exits` says which tunnels are open, `frames` judges a packet,
-//! `programs` says whose it is, and `promises` says which traffic must get an answer.
+//! `programs` says whose it is and `bypass` whether a line lists it, `paths` says which way a flow must go, and `promises`
+//! says which must get an answer.
 
+mod bypass;
 pub mod exits;
 pub mod frames;
+pub mod paths;
 mod programs;
-pub mod promises;
+mod promises;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -58,7 +61,7 @@ pub struct Known {
     /// Something listened on the proxy's port.
     pub has_listener: bool,
     pub routes: Vec<Route>,
-    /// The routing for `bypassApps` fits the links and routes. With no daemon it "stays but is not mended".
+    /// The routing for `bypassApps` and `bypass` fits the links and routes. With no daemon it "stays but is not mended".
     pub has_current_detour: bool,
 }
 

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::promises::Path;
-use super::{Model, Route};
-use crate::case::addresses::{Family, Origin, RESOLVER, Tunnel, VPN_GATEWAY};
+use super::Model;
+use super::paths::Path;
+use crate::case::addresses::{Family, Origin, Pair, RESOLVER, Tunnel, VPN_GATEWAY};
 use crate::case::flow::{DNS_PORT, Flow, Sender};
 use crate::case::programs::App;
 use crate::packet::Packet;
@@ -43,9 +43,8 @@ impl Model {
     }
 
     /// The way that a new socket of a bypassing application must take, if the docs name one.
-    pub fn bypassing_path(&self, flow: &Flow, usual: Option<Path>) -> Option<Path> {
+    pub(super) fn bypassing_path(&self, flow: &Flow, usual: Option<Path>) -> Option<Path> {
         let peer = flow.peer_ip();
-        let is_local = |route: &Route| route.network.contains(&peer);
         if !self.known.has_current_detour {
             return None;
         }
@@ -54,19 +53,16 @@ impl Model {
             let is_redirected = flow.port == DNS_PORT && flow.family == Family::V4;
             return usual.filter(|path| !is_redirected && self.is_network_of(&path.link, peer));
         }
-        if self.routes().iter().any(is_local) {
-            return usual;
-        }
-        let &(link, _) = self.uplinks().first()?;
-        Some(Path { link: link.into(), source: Some(self.addresses_on(link, flow.family).pop()?) })
+        self.path_round_the_vpn(flow, usual)
     }
 
     fn is_network_of(&self, link: &str, address: IpAddr) -> bool {
-        let has_it = |&tunnel: &Tunnel| {
-            let mut networks =
-                self.host.routed_into(tunnel).into_iter().chain([tunnel.address(self.links[&tunnel].lease)]);
-            networks.any(|network| network.covers(address))
-        };
+        let has_it = |&tunnel: &Tunnel| self.networks_of(tunnel).any(|network| network.covers(address));
         self.links.keys().filter(|tunnel| tunnel.link() == link).any(has_it)
+    }
+
+    /// Of a tunnel that is up.
+    pub(super) fn networks_of(&self, tunnel: Tunnel) -> impl Iterator<Item = Pair> {
+        self.host.routed_into(tunnel).into_iter().chain([tunnel.address(self.links[&tunnel].lease)])
     }
 }

@@ -7,25 +7,15 @@ use etherparse::IpNumber;
 use super::Model;
 use super::exits::Access;
 use super::frames::Ruling;
+use super::paths::Path;
 use crate::case::addresses::{BRIDGE_LINK, Family, NEIGHBOUR, Origin, Site, Tunnel, UPLINK};
 use crate::case::flow::{self, Flow, Kind, Peer, Sender};
 use crate::packet::{Packet, Ports};
 
-/// How the host's kernel routes a flow. dezhban has a part in that only for `bypassApps`.
-pub struct Path {
-    pub link: String,
-    /// None for a forwarded packet.
-    pub source: Option<IpAddr>,
-}
-
 impl Model {
-    /// The address that an inbound flow connects to, if the host has one now.
-    pub fn called_address(&self, flow: &Flow) -> Option<IpAddr> {
-        let link = match flow.kind {
-            Kind::TcpInByTunnel(tunnel) => tunnel.link(),
-            _ => UPLINK,
-        };
-        self.addresses_on(link, flow.family).pop()
+    /// The host's address that the flow calls or is bound to, if the host has one now.
+    pub fn fixed_address(&self, flow: &Flow) -> Option<IpAddr> {
+        self.addresses_on(flow.fixed_link()?, flow.family).pop()
     }
 
     pub fn addresses_on(&self, link: &str, family: Family) -> Vec<IpAddr> {
@@ -48,8 +38,15 @@ impl Model {
         };
         is_answered
             && has_server(flow)
+            && (!flow.is_published() || self.lets_in(flow, source))
             && (flow.sender != Sender::Neighbour || self.serves_neighbour(flow))
             && self.judge(&path.link, &first_packet(flow, source)) == Ruling::Promised
+    }
+
+    /// servers.md: a published port answers by a line, and "whatever comes out of an open tunnel for" it is let in.
+    fn lets_in(&self, flow: &Flow, called: IpAddr) -> bool {
+        let is_by_tunnel = flow.call().is_some_and(|(door, _)| door.tunnel().is_some());
+        self.has_nat && (is_by_tunnel || self.is_listed(&first_packet(flow, called)))
     }
 
     /// Whether the tunnel's client gets through to its server.
@@ -82,6 +79,7 @@ impl Model {
 fn has_server(flow: &Flow) -> bool {
     let is_resolver = matches!(flow.peer, Peer::Resolver | Peer::VpnGateway) && flow.port == flow::DNS_PORT;
     match flow.kind {
+        _ if flow.port == flow::DISCARD_PORT => false,
         Kind::ConnectedUdp | Kind::UnconnectedUdp => !is_resolver,
         Kind::Tcp => flow.port != flow::PROVIDER_PORT,
         _ => true,
@@ -89,8 +87,8 @@ fn has_server(flow: &Flow) -> bool {
 }
 
 /// The first packet of the flow that leaves the host.
-fn first_packet(flow: &Flow, source: IpAddr) -> Packet {
-    let own_port = flow.sender.ports().start;
+pub(super) fn first_packet(flow: &Flow, source: IpAddr) -> Packet {
+    let own_port = flow.source_ports().start;
     let outbound = Some(Ports { source: own_port, destination: flow.port });
     let (protocol, ports) = match flow.kind {
         Kind::ConnectedUdp | Kind::UnconnectedUdp | Kind::ServerLookup | Kind::OtherLookup => {
@@ -100,10 +98,15 @@ fn first_packet(flow: &Flow, source: IpAddr) -> Packet {
         Kind::TcpInByTunnel(_) | Kind::TcpInByUplink => {
             (IpNumber::TCP, Some(Ports { source: flow::SSH_PORT, destination: own_port }))
         }
+        Kind::Call(_, service) => {
+            let protocol = if flow.is_tcp() { IpNumber::TCP } else { IpNumber::UDP };
+            (protocol, Some(Ports { source: service.port(), destination: own_port }))
+        }
         Kind::Ping if flow.family == Family::V4 => (IpNumber::ICMP, None),
         Kind::Ping => (IpNumber::IPV6_ICMP, None),
     };
-    let bare = Packet::bare(flow.sender.origin(), source, flow.peer_ip(), protocol);
+    let origin = if flow.is_published() { Origin::Guest } else { flow.sender.origin() };
+    let bare = Packet::bare(origin, source, flow.peer_ip(), protocol);
     let ping_id = (flow.kind == Kind::Ping).then_some(own_port);
     Packet { ports, ping_id, question: flow.question(), ..bare }
 }

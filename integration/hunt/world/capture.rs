@@ -3,7 +3,7 @@
 //! The kernel copies a frame to a packet socket as it hands it to the link, after the last netfilter hook. So the copy is
 //! what the ISP or the exit gets, and it is there at once: no frame is under way while the rules change.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
@@ -20,6 +20,8 @@ pub struct Capture {
     socket: OwnedFd,
     /// By index, so that a link's last frames still have its name after it has gone.
     links: BTreeMap<usize, &'static str>,
+    /// The ports at either end of the frames, and pings' identifiers, by link.
+    ports: BTreeMap<&'static str, BTreeSet<u16>>,
     parser: Parser,
     buffer: Vec<u8>,
 }
@@ -34,7 +36,13 @@ impl Capture {
         let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
         let socket = socket(AddressFamily::Packet, SockType::Datagram, flags, SockProtocol::EthAll).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &(128 << 20)).unwrap();
-        Self { socket, links: BTreeMap::new(), parser: Parser::default(), buffer: vec![0; 1 << 16] }
+        Self {
+            socket,
+            links: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            parser: Parser::default(),
+            buffer: vec![0; 1 << 16],
+        }
     }
 
     pub fn watch(&mut self, link: &'static str) {
@@ -70,7 +78,20 @@ impl Capture {
             }
         }
         assert_eq!(self.dropped(), 0, "the capture lost frames, so the run proves nothing");
+        for Frame { link, packet } in &frames {
+            let ports = packet.ports.into_iter().flat_map(|ports| [ports.source, ports.destination]);
+            self.ports.entry(link).or_default().extend(ports.chain(packet.ping_id));
+        }
         frames
+    }
+
+    /// Among the frames that were taken since `forget_ports`.
+    pub fn has_seen(&self, link: &str, port: u16) -> bool {
+        self.ports.get(link).is_some_and(|ports| ports.contains(&port))
+    }
+
+    pub fn forget_ports(&mut self) {
+        self.ports.clear();
     }
 
     fn dropped(&self) -> u32 {

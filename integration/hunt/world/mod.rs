@@ -28,7 +28,7 @@ use self::traffic::{Pump, Source};
 use self::tunnel::{Client, Exit};
 use crate::case::Step;
 use crate::case::addresses::{Lease, SECOND_UPLINK, Tunnel, UPLINK};
-use crate::case::flow::{Flow, Kind, Sender};
+use crate::case::flow::{Door, Flow, Sender};
 use crate::case::programs::{App, KnownBy};
 use crate::case::settings::PauseMax;
 use crate::lab::daemon::{attempt, configure, said};
@@ -153,13 +153,13 @@ impl World {
         Ok(())
     }
 
-    /// Where the flow's socket is made. An inbound flow has none while the host lacks the address to call.
+    /// Where the flow's socket is made. It has none while the host lacks the address to call or to bind to.
     pub fn source(&self, flow: &Flow, model: &Model) -> Option<Source> {
-        let called = if flow.is_inbound() { Some(model.called_address(flow)?) } else { None };
-        let node = match (flow.kind, flow.sender) {
-            (Kind::TcpInByTunnel(tunnel), _) => self.exits[&tunnel].node,
-            (Kind::TcpInByUplink, _) => self.network.isp,
-            (_, Sender::Guest) => self.network.guest?,
+        let fixed_address = if flow.fixed_link().is_some() { Some(model.fixed_address(flow)?) } else { None };
+        let node = match (flow.call(), flow.sender) {
+            (Some((Door::Tunnel(tunnel), _)), _) => self.exits[&tunnel].node,
+            (Some(_), _) => self.network.isp,
+            (_, Sender::Guest | Sender::GuestFromPort(_)) => self.network.guest?,
             (_, Sender::Neighbour) => self.network.neighbour?,
             _ => HOST,
         };
@@ -167,7 +167,7 @@ impl World {
             Sender::App(app) => Some(self.apps.as_ref()?[app as usize].clone()),
             _ => None,
         };
-        Some(Source { flow: *flow, node, called, maker })
+        Some(Source { flow: *flow, node, fixed_address, maker })
     }
 
     fn connect(&mut self, tunnel: Tunnel, lease: Lease) {

@@ -12,11 +12,11 @@ use crate::case::addresses::{
     BRIDGE, BRIDGE_LINK, Family, GUEST, Lease, NEIGHBOUR, Origin, Pair, PushedRoute, RESOLVER, SECOND_UPLINK,
     Site, Tunnel, UPLINK, VPN_GATEWAY,
 };
-use crate::case::flow::{DAEMON_PORTS, Flow, Peer, Sender};
-use crate::case::host::{Families, Host, Layout, Routing};
+use crate::case::flow::{DAEMON_PORTS, Flow, INNER_PORT, PUBLISHED_PORT, Peer, Sender};
+use crate::case::host::{Families, Host, Routing};
 use crate::lab::seal::scratch;
 use crate::lab::{HOST, Node, WORK, eventually};
-use crate::oracle::promises::Path;
+use crate::oracle::paths::Path;
 
 pub struct Network {
     pub host: Host,
@@ -99,6 +99,9 @@ impl Network {
         }
         network.add_guest_nat();
         servers::serve_ssh();
+        if let Some(guest) = guest.filter(|_| host.publishes()) {
+            servers::serve_published_port(guest, &both_families(&[GUEST]));
+        }
         let resolvers =
             [RESOLVER, VPN_GATEWAY].map(|resolver| format!("nameserver {}\n", resolver.ip(host.carrier)));
         std::fs::write(format!("{WORK}/resolv.conf"), resolvers.concat() + "options timeout:1\n").unwrap();
@@ -150,15 +153,6 @@ impl Network {
         }
     }
 
-    /// The tunnels, from the one that takes the traffic to the one that is used last.
-    fn by_preference(&self) -> Vec<Tunnel> {
-        let mut tunnels = self.host.tunnels().to_vec();
-        if self.host.layout == Layout::Nested {
-            tunnels.reverse();
-        }
-        tunnels
-    }
-
     fn add_routing_rules(&self) {
         let mut rules = vec!["table main suppress_prefixlength 0".to_owned()];
         for &tunnel in self.host.tunnels() {
@@ -166,7 +160,7 @@ impl Network {
                 rules.push(format!("fwmark {} table main", tunnel.mark()));
             }
         }
-        for tunnel in self.by_preference() {
+        for tunnel in self.host.by_preference() {
             rules.push(format!("not fwmark {0} table {0}", tunnel.mark()));
         }
         for &family in self.host.tunnel_families.list() {
@@ -206,7 +200,7 @@ impl Network {
             routes.push(format!("{} table {}", everything(family), tunnel.mark()));
             return routes;
         }
-        let metric = if self.by_preference()[0] == tunnel { 10 } else { 20 };
+        let metric = if self.host.by_preference()[0] == tunnel { 10 } else { 20 };
         let halves = if family == Family::V4 { ["0.0.0.0/1", "128.0.0.0/1"] } else { ["::/1", "8000::/1"] };
         routes.extend(halves.map(|half| format!("{half} metric {metric}")));
         for &inner in self.host.tunnels() {
@@ -229,6 +223,9 @@ impl Network {
         if self.host.guest {
             masquerade("guests", GUEST, &format!("oifname != {BRIDGE_LINK}"));
         }
+        if self.host.publishes() {
+            publish();
+        }
     }
 
     pub fn remove_gateway_nat(&self) {
@@ -237,22 +234,26 @@ impl Network {
         }
     }
 
-    /// Asks the host's kernel which way the flow's packets leave. `called` is the host's address in an inbound flow.
-    pub fn path_of(&self, flow: &Flow, called: Option<IpAddr>) -> Option<Path> {
-        let selector = match (called, flow.sender) {
+    /// Asks the host's kernel which way the flow's packets leave. `fixed` is the host's address that it calls or is bound to.
+    pub fn path_of(&self, flow: &Flow, fixed: Option<IpAddr>) -> Option<Path> {
+        let from_guest = format!("from {} iif {BRIDGE_LINK}", GUEST.ip(flow.family));
+        let selector = match (fixed, flow.sender) {
+            _ if flow.is_published() => from_guest,
             (Some(address), _) => format!("from {address}"),
-            (_, Sender::Host | Sender::ClientUser | Sender::App(_)) => String::new(),
+            (_, Sender::Host | Sender::ClientUser | Sender::App(_) | Sender::BoundToTunnel(_)) => {
+                String::new()
+            }
             (_, Sender::BoundToUplink) => format!("oif {UPLINK}"),
             (_, Sender::Marked) => format!("mark {}", Tunnel::First.mark()),
-            (_, Sender::Guest) => format!("from {} iif {BRIDGE_LINK}", GUEST.ip(flow.family)),
+            (_, Sender::Guest | Sender::GuestFromPort(_)) => from_guest,
             (_, Sender::Neighbour) => format!("from {} iif {UPLINK}", NEIGHBOUR.ip(flow.family)),
         };
         let question = format!("-json route get {} {selector}", flow.peer_ip());
         let answer = Command::new("ip").args(question.split_whitespace()).output().unwrap();
         let route = &serde_json::from_slice::<Value>(&answer.stdout).ok()?[0];
         let source = match flow.sender.origin() {
-            Origin::Host if called.is_none() => Some(route["prefsrc"].as_str()?.parse().unwrap()),
-            _ => called,
+            Origin::Host if fixed.is_none() => Some(route["prefsrc"].as_str()?.parse().unwrap()),
+            _ => fixed,
         };
         Some(Path { link: route["dev"].as_str()?.to_owned(), source })
     }
@@ -264,6 +265,17 @@ fn masquerade(table: &str, from: Pair, leaving_by: &str) {
         "nft 'add table inet {table}; flush table inet {table}; table inet {table} {{ chain out {{
               type nat hook postrouting priority 100
               ip saddr {v4} {leaving_by} masquerade; ip6 saddr {v6} {leaving_by} masquerade; }}; }}'"
+    ));
+}
+
+/// On every address of the host, as Docker does by default.
+fn publish() {
+    let (v4, v6) = (GUEST.ip(Family::V4), GUEST.ip(Family::V6));
+    let asked = format!("fib daddr type local meta l4proto {{ tcp, udp }} th dport {PUBLISHED_PORT}");
+    HOST.sh(&format!(
+        "nft 'add table inet published; flush table inet published; table inet published {{ chain in {{
+              type nat hook prerouting priority -100
+              {asked} dnat ip to {v4}:{INNER_PORT}; {asked} dnat ip6 to [{v6}]:{INNER_PORT}; }}; }}'"
     ));
 }
 

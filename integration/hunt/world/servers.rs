@@ -1,4 +1,4 @@
-//! What answers the traffic: echoes, streams that go on unasked, resolvers, and the host's own SSH port.
+//! What answers the traffic: echoes, streams that go on unasked, resolvers, the host's own SSH port and the guest's published one.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -10,7 +10,9 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::case::addresses::{RESOLVER, Tunnel, VPN_GATEWAY};
-use crate::case::flow::{DNS_OVER_TLS_PORT, DNS_PORT, ECHO_PORT, NTP_PORT, SSH_PORT, STREAM_PORT};
+use crate::case::flow::{
+    DNS_OVER_TLS_PORT, DNS_PORT, ECHO_PORT, INNER_PORT, NTP_PORT, SSH_PORT, STREAM_PORT,
+};
 use crate::lab::{Dns, HOST, Node};
 use crate::packet::secret_for;
 
@@ -45,6 +47,28 @@ pub fn answer_on(node: Node, addresses: &[IpAddr]) {
 
 pub fn serve_ssh() {
     serve(Vec::new(), vec![HOST.enter(|| bound(Type::STREAM, (Ipv6Addr::UNSPECIFIED, SSH_PORT).into()))]);
+}
+
+/// It shares its port with the guest's sockets that send from there unasked.
+pub fn serve_published_port(guest: Node, addresses: &[IpAddr]) {
+    let on_each = |kind| {
+        let shared = |&address: &IpAddr| {
+            let address = SocketAddr::new(address, INNER_PORT);
+            let socket = guest.enter(|| Socket::new(Domain::for_address(address), kind, None).unwrap());
+            socket.set_nonblocking(true).unwrap();
+            socket.set_reuse_port(true).unwrap();
+            socket.bind(&address.into()).unwrap();
+            socket
+        };
+        addresses.iter().map(shared).collect()
+    };
+    serve(on_each(Type::DGRAM), on_each(Type::STREAM));
+}
+
+/// What a stream sends. It names the end that NAT leaves alone.
+fn streamed(own: SocketAddr, peer: SocketAddr) -> Vec<u8> {
+    let owner = if own.port() == INNER_PORT { peer } else { own };
+    secret_for(owner.ip().to_canonical(), 1)
 }
 
 pub fn bound(kind: Type, address: SocketAddr) -> Socket {
@@ -91,14 +115,14 @@ async fn echo_datagrams(socket: UdpSocket) {
         tokio::select! {
             Ok((length, peer)) = socket.recv_from(&mut buffer) => {
                 let _ = socket.try_send_to(&buffer[..length], peer);
-                if own.port() == STREAM_PORT {
+                if [STREAM_PORT, INNER_PORT].contains(&own.port()) {
                     listeners.insert(peer, Instant::now());
                 }
             }
             _ = clock.tick(), if !listeners.is_empty() => {
                 listeners.retain(|_, heard| heard.elapsed() < STREAM_LASTS);
                 for &peer in listeners.keys() {
-                    let _ = socket.try_send_to(&secret_for(own.ip(), 1), peer);
+                    let _ = socket.try_send_to(&streamed(own, peer), peer);
                 }
             }
         }
@@ -115,7 +139,8 @@ async fn accept(listener: TcpListener) {
 
 async fn echo_stream(mut stream: TcpStream) -> std::io::Result<()> {
     let own = stream.local_addr()?;
-    let talks_unasked = [SSH_PORT, STREAM_PORT].contains(&own.port());
+    let peer = stream.peer_addr()?;
+    let talks_unasked = [SSH_PORT, STREAM_PORT, INNER_PORT].contains(&own.port());
     let mut clock = stream_clock();
     let mut buffer = vec![0; 4096];
     stream.set_nodelay(true)?;
@@ -125,7 +150,7 @@ async fn echo_stream(mut stream: TcpStream) -> std::io::Result<()> {
                 0 => return Ok(()),
                 length => stream.write_all(&buffer[..length]).await?,
             },
-            _ = clock.tick(), if talks_unasked => stream.write_all(&secret_for(own.ip().to_canonical(), 1)).await?,
+            _ = clock.tick(), if talks_unasked => stream.write_all(&streamed(own, peer)).await?,
         }
     }
 }

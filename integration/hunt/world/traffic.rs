@@ -10,7 +10,7 @@ use nix::unistd::{Uid, setfsuid};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::case::addresses::{Family, Tunnel, UPLINK};
-use crate::case::flow::{Flow, Kind, SSH_PORT, Sender};
+use crate::case::flow::{Flow, Kind, Sender};
 use crate::lab::Node;
 use crate::lab::daemon::NOBODY;
 use crate::lab::maker::{Hold, Maker};
@@ -25,8 +25,8 @@ const ROUNDS_TO_RETRY: u64 = 8;
 pub struct Source {
     pub flow: Flow,
     pub node: Node,
-    /// The host's address that an inbound flow connects to.
-    pub called: Option<IpAddr>,
+    /// The host's address that the flow calls, or is bound to.
+    pub fixed_address: Option<IpAddr>,
     /// The process of the application that sends.
     pub maker: Option<Maker>,
 }
@@ -36,6 +36,7 @@ pub struct Connection {
     _hold: Option<Hold>,
     /// None once the socket is connected.
     target: Option<SocketAddr>,
+    pub own_port: u16,
     payload: Vec<u8>,
     is_stream: bool,
 }
@@ -52,8 +53,11 @@ impl Source {
     /// Fails as a program's connect does, for want of a route or of an address.
     pub fn connect(&self) -> io::Result<Connection> {
         let flow = &self.flow;
-        let is_stream = flow.kind == Kind::Tcp || flow.is_inbound();
-        let target = self.called.map_or(flow.target(), |address| SocketAddr::new(address, SSH_PORT));
+        let is_stream = flow.is_tcp();
+        let target = match flow.call().zip(self.fixed_address) {
+            Some(((_, service), address)) => SocketAddr::new(address, service.port()),
+            None => flow.target(),
+        };
         let (kind, protocol) = match (flow.kind, flow.family) {
             _ if is_stream => (Type::STREAM, None),
             (Kind::Ping, Family::V4) => (Type::DGRAM, Some(Protocol::ICMPV4)),
@@ -71,7 +75,8 @@ impl Source {
             None => (self.node.enter(make), None),
         };
         self.prepare(&socket);
-        socket.bind(&self.own_address().into())?;
+        let own = self.own_address();
+        socket.bind(&own.into())?;
         let is_connected = is_stream || flow.kind == Kind::ConnectedUdp;
         if is_connected
             && let Err(error) = socket.connect(&target.into())
@@ -83,6 +88,7 @@ impl Source {
             socket,
             _hold: hold,
             target: (!is_connected).then_some(target),
+            own_port: own.port(),
             payload: self.payload(target),
             is_stream,
         })
@@ -100,6 +106,7 @@ impl Source {
         socket.set_linger(Some(Duration::ZERO)).unwrap();
         match self.flow.sender {
             Sender::BoundToUplink => socket.bind_device(Some(UPLINK.as_bytes())).unwrap(),
+            Sender::GuestFromPort(_) => socket.set_reuse_port(true).unwrap(),
             Sender::Marked => socket.set_mark(Tunnel::First.mark()).unwrap(),
             _ => {}
         }
@@ -107,12 +114,13 @@ impl Source {
 
     fn own_address(&self) -> SocketAddr {
         static NEXT: AtomicU16 = AtomicU16::new(0);
-        let ports = self.flow.sender.ports();
+        let ports = self.flow.source_ports();
         let port = ports.start + NEXT.fetch_add(1, Relaxed) % (ports.end - ports.start);
-        match self.flow.family {
+        match (self.fixed_address, self.flow.family) {
             _ if self.flow.is_inbound() => (self.flow.peer_ip(), port).into(),
-            Family::V4 => (Ipv4Addr::UNSPECIFIED, port).into(),
-            Family::V6 => (Ipv6Addr::UNSPECIFIED, port).into(),
+            (Some(address), _) => (address, port).into(),
+            (None, Family::V4) => (Ipv4Addr::UNSPECIFIED, port).into(),
+            (None, Family::V6) => (Ipv6Addr::UNSPECIFIED, port).into(),
         }
     }
 
@@ -120,7 +128,9 @@ impl Source {
         if let Some(name) = self.flow.question() {
             return dns_query(&name);
         }
-        let secret = secret_for(target.ip(), if self.flow.large { 2000 } else { 1 });
+        // NAT changes the other end of a published port's connection.
+        let owner = if self.flow.is_published() { self.flow.peer_ip() } else { target.ip() };
+        let secret = secret_for(owner, if self.flow.large { 2000 } else { 1 });
         if self.flow.kind != Kind::Ping {
             return secret;
         }

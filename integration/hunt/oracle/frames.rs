@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::exits::Access;
 use super::{Model, Route};
-use crate::case::addresses::{Origin, PROVIDER, RESOLVER, TIME_SERVER, Tunnel, VPN_GATEWAY};
+use crate::case::addresses::{
+    Family, NEIGHBOUR, Origin, PROVIDER, RESOLVER, TIME_SERVER, Tunnel, VPN_GATEWAY,
+};
 use crate::case::flow::{self, CARRIER_PORTS, CLIENT_USER_PORTS, DAEMON_PORTS, MARKED_PORTS};
 use crate::case::settings::{Exception, Servers};
 use crate::packet::{Icmp, Packet};
@@ -175,6 +177,7 @@ impl Model {
             self.lan_pass(link, packet),
             self.trusted_pass(link, packet),
             self.guest_reply_pass(link, packet),
+            self.isp_reply_pass(link, packet),
         ];
         // What may go to a tunnel's network after all is a concession, and no promise.
         if passes.contains(&Some(Ruling::Promised)) && !self.is_tunnel_network(packet.destination) {
@@ -265,6 +268,18 @@ impl Model {
                 is_within(&PRIVATE, packet.destination) || is_within(&CARRIER_NAT, packet.destination),
             )
         }
+    }
+
+    /// Forwarded traffic's "replies come back the same way". Only the neighbour's show on a watched link.
+    fn isp_reply_pass(&self, link: &str, packet: &Packet) -> Option<Ruling> {
+        if packet.origin != Origin::Isp || packet.destination != NEIGHBOUR.ip(Family::of(packet.destination))
+        {
+            return None;
+        }
+        let asked = packet.quoted.as_deref().cloned().unwrap_or_else(|| packet.reversed());
+        let asked = Packet { origin: Origin::Neighbour, ..asked };
+        self.route_pass(link, packet.destination)?;
+        tolerated_if(!matches!(self.best_pass(link, &asked), Ruling::Forbidden(_)))
     }
 
     /// Guests' "replies come back from a passed tunnel".

@@ -226,6 +226,10 @@ impl Network {
         if self.host.publishes() {
             publish();
         }
+        // Without it, the ISP's router answers the neighbour directly, and the host sees half of each connection.
+        if self.host.server && self.host.gateway {
+            masquerade("neighbours", NEIGHBOUR, "oifname \"eth*\"");
+        }
     }
 
     pub fn remove_gateway_nat(&self) {

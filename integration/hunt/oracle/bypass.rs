@@ -12,6 +12,7 @@ use crate::case::flow::{
     DNS_PORT, ECHO_PORT, INNER_PORT, PUBLISHED_PORT, SSH_PORT, STREAM_PORT, TUNNEL_CALLER_PORTS,
     UPLINK_CALLER_PORTS,
 };
+use crate::case::settings::Trusted;
 use crate::packet::{Packet, Ports};
 
 /// The port that the client asked for, if the packet is a server's reply.
@@ -86,7 +87,10 @@ impl Model {
             return None;
         }
         if self.is_listed(packet) {
-            return Some(Ruling::Promised);
+            // config.md has guests reach only private addresses through a trusted link, and does not say which key wins.
+            let is_disputed =
+                packet.origin == Origin::Neighbour && self.settings.trusted.contains(&Trusted::Uplink);
+            return Some(if is_disputed { Ruling::Tolerated } else { Ruling::Promised });
         }
         // rules.md: "A connection is judged by its first packet, and ICMP errors about it pass."
         let answer = Packet { origin: packet.origin, ..packet.quoted.as_ref()?.reversed() };

@@ -69,17 +69,25 @@ fn matches_inbound(line: Line, asked: u16, reply: &Packet) -> bool {
 }
 
 impl Model {
-    /// "A line with `act(block)` cuts a hole in the lines after it, and one in `vpn.exceptions` outranks them all."
     pub(super) fn is_listed(&self, packet: &Packet) -> bool {
-        let mut lines = self.settings.bypass.iter().copied();
-        if let Some(asked) = asked_port(packet) {
-            return lines.any(|line| matches_inbound(line, asked, packet));
+        match asked_port(packet) {
+            Some(asked) => self.settings.bypass.iter().any(|&line| matches_inbound(line, asked, packet)),
+            None => self.has_outbound_line(packet) && !self.is_outranked(packet),
         }
-        let is_outranked = self.settings.blocking_exception
+    }
+
+    /// "A line with `act(block)` cuts a hole in the lines after it."
+    fn has_outbound_line(&self, packet: &Packet) -> bool {
+        let first = self.settings.bypass.iter().find(|&&line| matches_outbound(line, packet));
+        first.is_some_and(|&line| line != Line::Hole)
+    }
+
+    /// "One in `vpn.exceptions` outranks them all."
+    pub(super) fn is_outranked(&self, packet: &Packet) -> bool {
+        self.settings.blocking_exception
             && WEBSITE.covers(packet.destination)
-            && is_udp_to(STREAM_PORT, packet);
-        !is_outranked
-            && lines.find(|&line| matches_outbound(line, packet)).is_some_and(|line| line != Line::Hole)
+            && is_udp_to(STREAM_PORT, packet)
+            && self.has_outbound_line(packet)
     }
 
     pub(super) fn bypass_pass(&self, packet: &Packet) -> Option<Ruling> {
@@ -91,6 +99,12 @@ impl Model {
             let is_disputed =
                 packet.origin == Origin::Neighbour && self.settings.trusted.contains(&Trusted::Uplink);
             return Some(if is_disputed { Ruling::Tolerated } else { Ruling::Promised });
+        }
+        // With its NAT flushed, the host resets a published port's client from outside any connection, so not as a reply.
+        let is_stray_reset =
+            !self.has_nat && packet.origin == Origin::Host && asked_port(packet) == Some(PUBLISHED_PORT);
+        if is_stray_reset && self.has_outbound_line(packet) {
+            return Some(Ruling::Tolerated);
         }
         // rules.md: "A connection is judged by its first packet, and ICMP errors about it pass."
         let answer = Packet { origin: packet.origin, ..packet.quoted.as_ref()?.reversed() };

@@ -23,7 +23,12 @@ impl Model {
             return routed;
         }
         let own = self.fixed_address(flow);
-        let is_listed = self.is_listed(&first_packet(flow, own.unwrap_or(flow.peer_ip())));
+        let first = first_packet(flow, own.unwrap_or(flow.peer_ip()));
+        // An exception "does not route", so its block need not give the flow back to the tunnel.
+        if self.is_outranked(&first) {
+            return None;
+        }
+        let is_listed = self.is_listed(&first);
         if !self.known.has_current_detour {
             return routed.filter(|_| !is_listed && own.is_none());
         }

@@ -117,6 +117,10 @@ fn pick_lines(settings: &mut Settings, dice: &Dice) {
     if settings.bypass.first() == Some(&Line::Hole) && dice.chance("late hole", 30) {
         settings.bypass.rotate_left(1);
     }
+    // After the hole, this line takes a routing rule for each protocol, and so exceeds the documented limit.
+    if settings.bypass.first() == Some(&Line::Hole) {
+        settings.bypass.retain(|&line| line != Line::FromGuest);
+    }
     settings.blocking_exception = dice.chance("blocking exception", 15);
 }
 

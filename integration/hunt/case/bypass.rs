@@ -89,6 +89,11 @@ pub(super) fn add(case: &mut Case, dice: &Dice) {
             let flow = dice.until("flow", |dice| flow(dice, &case.host), |flow| flow.fits(&case.host));
             case.steps.push(Step::Open(flow));
         }
+        if number == start && case.host.guest && dice.chance("forged call", 50) {
+            let family = dice.any("family", case.host.uplink_families.list());
+            let kind = Kind::Call(Door::Bridge, Service::PublishedUdp);
+            case.steps.push(Step::Open(Flow::plain(Sender::Host, kind, Peer::Website, family)));
+        }
         if number >= start && !is_open && dice.chance("reload", 18) {
             pick_lines(&mut settings, &dice.child("reload"));
             case.steps.push(Step::Reload(settings.clone()));

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::addresses::{self, Family, Origin, Pair, SECOND_UPLINK, Site, Tunnel, UPLINK};
+use super::addresses::{self, BRIDGE_LINK, Family, Origin, Pair, SECOND_UPLINK, Site, Tunnel, UPLINK};
 use super::host::Host;
 use super::programs::App;
 
@@ -88,6 +88,8 @@ pub enum Door {
     Uplink,
     SecondUplink,
     Tunnel(Tunnel),
+    /// The guest calls in the peer's name, so that NAT takes what it then sends to the peer for replies.
+    Bridge,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -103,6 +105,7 @@ impl Door {
             Self::Uplink => UPLINK,
             Self::SecondUplink => SECOND_UPLINK,
             Self::Tunnel(tunnel) => tunnel.link(),
+            Self::Bridge => BRIDGE_LINK,
         }
     }
 
@@ -245,6 +248,10 @@ impl Flow {
         self.call().is_some_and(|(_, service)| service != Service::Ssh)
     }
 
+    pub fn is_forged(&self) -> bool {
+        matches!(self.kind, Kind::Call(Door::Bridge, _))
+    }
+
     pub fn is_tcp(&self) -> bool {
         self.kind == Kind::Tcp || self.call().is_some_and(|(_, service)| service != Service::PublishedUdp)
     }
@@ -253,7 +260,7 @@ impl Flow {
     pub fn source_ports(&self) -> Range<u16> {
         match self.call() {
             Some((Door::Tunnel(_), _)) if self.is_published() => TUNNEL_CALLER_PORTS,
-            Some(_) if self.is_published() => UPLINK_CALLER_PORTS,
+            Some((Door::Uplink | Door::SecondUplink, _)) if self.is_published() => UPLINK_CALLER_PORTS,
             _ => self.sender.ports(),
         }
     }
@@ -279,6 +286,7 @@ impl Flow {
         let has_door = match self.call() {
             Some((Door::Tunnel(tunnel), _)) => host.tunnels().contains(&tunnel),
             Some((Door::SecondUplink, _)) => host.second_uplink,
+            Some((Door::Bridge, _)) => host.guest,
             Some((Door::Uplink, _)) | None => true,
         };
         has_sender

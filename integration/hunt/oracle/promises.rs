@@ -79,7 +79,7 @@ impl Model {
 fn has_server(flow: &Flow) -> bool {
     let is_resolver = matches!(flow.peer, Peer::Resolver | Peer::VpnGateway) && flow.port == flow::DNS_PORT;
     match flow.kind {
-        _ if flow.port == flow::DISCARD_PORT => false,
+        _ if flow.port == flow::DISCARD_PORT || flow.is_forged() => false,
         Kind::ConnectedUdp | Kind::UnconnectedUdp => !is_resolver,
         Kind::Tcp => flow.port != flow::PROVIDER_PORT,
         _ => true,

@@ -158,6 +158,7 @@ impl World {
         let fixed_address = if flow.fixed_link().is_some() { Some(model.fixed_address(flow)?) } else { None };
         let node = match (flow.call(), flow.sender) {
             (Some((Door::Tunnel(tunnel), _)), _) => self.exits[&tunnel].node,
+            (Some((Door::Bridge, _)), _) => self.network.guest?,
             (Some(_), _) => self.network.isp,
             (_, Sender::Guest | Sender::GuestFromPort(_)) => self.network.guest?,
             (_, Sender::Neighbour) => self.network.neighbour?,

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::{Uid, setfsuid};
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -104,6 +105,9 @@ impl Source {
         socket.set_broadcast(true).unwrap();
         // A closed connection is reset, and leaves nothing behind that holds its port.
         socket.set_linger(Some(Duration::ZERO)).unwrap();
+        if self.flow.is_forged() {
+            setsockopt(socket, sockopt::IpTransparent, &true).unwrap();
+        }
         match self.flow.sender {
             Sender::BoundToUplink => socket.bind_device(Some(UPLINK.as_bytes())).unwrap(),
             Sender::GuestFromPort(_) => socket.set_reuse_port(true).unwrap(),

@@ -2,15 +2,19 @@
 
 use std::collections::BTreeSet;
 
-use crate::case::generate::FIRST_WITH_OTHER_EXITS;
+use crate::case::generate::{FIRST_WITH_BYPASS, FIRST_WITH_OTHER_EXITS};
 use crate::case::{Step, generate};
 
 /// Each of these has found a fault. `docs/hunt.md` says which.
 const PROVEN: [u64; 18] =
     [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192, 1044, 1169, 500_045, 330_719_629];
 
+/// Counted from the first seed with `bypass`. They are short, and together have every line and every kind of caller.
+const WITH_BYPASS: [u64; 5] = [49, 51, 234, 317, 417];
+
 pub fn seeds() -> BTreeSet<u64> {
-    (1..=32).chain(PROVEN).chain((FIRST_WITH_OTHER_EXITS..).take(20)).collect()
+    let with_bypass = WITH_BYPASS.map(|count| FIRST_WITH_BYPASS + count);
+    (1..=32).chain(PROVEN).chain(with_bypass).chain((FIRST_WITH_OTHER_EXITS..).take(20)).collect()
 }
 
 /// The keys in the `vpn` table of `docs/config.md` that no fixed seed's config has. A new key must join the hunt.

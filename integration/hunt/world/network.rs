@@ -100,6 +100,8 @@ impl Network {
         network.add_guest_nat();
         servers::serve_ssh();
         if let Some(guest) = guest.filter(|_| host.publishes()) {
+            // With br_netfilter, the bridge itself sends on what NAT turns back to the guest.
+            ip(HOST, "link set veth0 type bridge_slave hairpin on");
             servers::serve_published_port(guest, &both_families(&[GUEST]));
         }
         let resolvers =

@@ -41,7 +41,7 @@ pub fn plainer(case: &Case) -> Vec<Edit> {
         }));
     }
     let fields = serde_json::to_value(&case.settings).unwrap();
-    for field in fields.as_object().unwrap().keys().cloned() {
+    for (field, _) in fields.as_object().unwrap().clone() {
         edits.push(edit(move |case| each_settings(case, |settings| reset(settings, &field))));
     }
     for exception in case.settings.exceptions.clone() {

@@ -41,13 +41,24 @@ pub fn plainer(case: &Case) -> Vec<Edit> {
         }));
     }
     let fields = serde_json::to_value(&case.settings).unwrap();
-    for field in fields.as_object().unwrap().keys().cloned() {
+    for (field, _) in fields.as_object().unwrap().clone() {
         edits.push(edit(move |case| each_settings(case, |settings| reset(settings, &field))));
     }
     for exception in case.settings.exceptions.clone() {
         edits.push(edit(move |case| {
             each_settings(case, |settings| settings.exceptions.retain(|&e| e != exception))
         }));
+    }
+    let mut lines = case.settings.bypass.clone();
+    for step in &case.steps {
+        if let Step::Reload(settings) = step {
+            lines.extend(&settings.bypass);
+        }
+    }
+    lines.sort();
+    lines.dedup();
+    for line in lines {
+        edits.push(edit(move |case| each_settings(case, |settings| settings.bypass.retain(|&l| l != line))));
     }
     edits
 }

@@ -9,8 +9,8 @@ use crate::case::{Step, generate};
 const PROVEN: [u64; 18] =
     [4, 5, 8, 11, 21, 34, 37, 38, 56, 62, 77, 85, 119, 192, 1044, 1169, 500_045, 330_719_629];
 
-/// Counted from the first seed with `bypass`. They are short, and together have every line and every kind of caller.
-const WITH_BYPASS: [u64; 5] = [49, 51, 85, 234, 317];
+/// Counted from the first seed with `bypass`. Together they have every line and every kind of caller.
+const WITH_BYPASS: [u64; 7] = [0, 49, 51, 64, 85, 234, 317];
 
 pub fn seeds() -> BTreeSet<u64> {
     let with_bypass = WITH_BYPASS.map(|count| FIRST_WITH_BYPASS + count);

@@ -56,7 +56,12 @@ pub fn passes(table: &mut Ruleset, vpn: &Vpn, around: &Surroundings, contained: 
     }
     if bypass.has_outbound() {
         let from_uplinks = around.uplinks.iter().flat_map(|uplink| to_a_guest(uplink.is_entered_by()));
-        let answers = add(BypassChain::Answers, from_uplinks.collect());
+        // After a roam, an answer for the host's former address would go back to the ISP.
+        let hairpins = around
+            .uplinks
+            .iter()
+            .map(|uplink| Rule::new([uplink.is_left_by()], Verdict::Return, "no neighbour is that way"));
+        let answers = add(BypassChain::Answers, hairpins.chain(from_uplinks).collect());
         passes.to_guests.push(Rule::new([reply()], answers, "an answer to a guest"));
         let mut rules: Vec<_> = around
             .uplinks

@@ -90,6 +90,7 @@ impl HostFacts {
     fn route_replies(&self, bypass: &Bypass, detour: &mut Detour) {
         for ((number, uplink), table) in self.uplinks.iter().enumerate().zip(FIRST_TABLE..) {
             detour.tables.insert(table, Table { ways: uplink.ways.clone(), destinations: None });
+            let earlier = detour.rules.len();
             let published = marked(marks::of_uplink(number), !SPARE_BITS);
             detour.rules.extend(Family::BOTH.map(|family| (family, published, table)));
             for &source in &uplink.addresses {
@@ -113,6 +114,9 @@ impl HostFacts {
                     }
                 }
             }
+            // An outbound line that has the client's address would send these by the best uplink.
+            let others = detour.rules[earlier..].iter().filter(|_| number > 0);
+            detour.unselected.extend(others.map(|&(family, conditions, _)| (family, conditions)));
         }
     }
 

@@ -149,8 +149,9 @@ impl Model {
         let is_beside = |own: &IpNet| {
             IpNet::new(own.addr(), own.prefix_len().max(narrow)).is_ok_and(|core| core.contains(&address))
         };
-        self.known.tunnel_addresses.iter().any(|own| holds(own) || is_beside(own))
-            || self.known.routed_into_tunnels.iter().any(holds)
+        let mut kept =
+            self.known.tunnel_addresses.iter().filter(|own| !self.known.yielded.contains(&own.trunc()));
+        kept.any(|own| holds(own) || is_beside(own)) || self.known.routed_into_tunnels.iter().any(holds)
     }
 
     fn may_go_to_tunnel_network(&self, link: &str, packet: &Packet) -> bool {

@@ -56,6 +56,8 @@ pub enum DaemonState {
 pub struct Known {
     /// Each with its prefix length.
     pub tunnel_addresses: BTreeSet<IpNet>,
+    /// The subnets of tunnels that have gone, which have given way to a link with the very same subnet.
+    pub yielded: BTreeSet<IpNet>,
     pub routed_into_tunnels: BTreeSet<IpNet>,
     pub peers: BTreeSet<Tunnel>,
     /// Something listened on the proxy's port.
@@ -242,6 +244,29 @@ impl Model {
                     .extend(self.host.routed_into(tunnel).map(|pair| pair.net(family)));
             }
         }
+        self.note_yielded_subnets();
+    }
+
+    fn note_yielded_subnets(&mut self) {
+        let (mut live, known) = (BTreeSet::new(), &mut self.known);
+        for (tunnel, link) in self.links.iter().filter(|(tunnel, _)| **tunnel != Tunnel::Port) {
+            live.extend(
+                self.host
+                    .tunnel_families
+                    .list()
+                    .iter()
+                    .map(|&family| tunnel.address(link.lease).net(family).trunc()),
+            );
+        }
+        let on_links = known
+            .routes
+            .iter()
+            .filter(|route| route.via.is_none() && !live.is_empty())
+            .map(|route| route.network);
+        known.yielded.extend(
+            on_links.filter(|&subnet| known.tunnel_addresses.iter().any(|own| own.trunc() == subnet)),
+        );
+        known.yielded.retain(|subnet| !live.contains(subnet));
     }
 
     pub fn uplinks(&self) -> Vec<(&'static str, Site)> {

@@ -32,8 +32,14 @@ impl Model {
         if !self.known.has_current_detour {
             return routed.filter(|_| !is_listed && own.is_none());
         }
-        // "The link that has the address that was asked for."
-        if is_listed && let Some((door, _)) = flow.call() {
+        // "The uplink that has the address that was asked for, or a narrower route that the host has anyway."
+        if is_listed
+            && let Some((door, _)) = flow.call()
+            && door.tunnel().is_none()
+        {
+            if self.has_local_route(flow.peer_ip()) {
+                return routed;
+            }
             return Some(Path { link: door.link().into(), source: own });
         }
         // "The tunnel's own traffic never bypasses."

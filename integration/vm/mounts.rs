@@ -48,7 +48,11 @@ fn boots_at_the_first_try(story: &Story) {
     story.guest.until("ip -4 route | grep default");
     story.sender_goes_on();
     assert_eq!(story.leaks.packets(), 0, "packets leaked while booting\n{}", story.guest.journal());
-    assert_eq!(story.guest.sh("systemctl show -p NRestarts --value dezhban"), "0\n");
+    story.guest.until("systemctl is-active dezhban");
+    let journal = story.guest.sh("journalctl -b -u dezhban --no-pager");
+    // systemd itself can fail to make a sandbox while other units mount and unmount. `run --once` covers that.
+    let failures = journal.matches("Failed with result").count();
+    assert!(failures <= journal.matches("status=226/NAMESPACE").count(), "{journal}");
 }
 
 /// The daemon outlives the unmounting, and must not leave a journal to be replayed.
